@@ -1,0 +1,1 @@
+"""Fit, solve and simulate: a recommendation."""

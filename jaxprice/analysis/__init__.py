@@ -1,0 +1,1 @@
+"""What a solution implies: steady states, sensitivities and price dynamics."""

@@ -1,0 +1,1 @@
+"""From sales histories to fitted markets and forecasts."""

@@ -1,0 +1,1 @@
+"""Control problems, their solutions and their solvers. Knows nothing of prices."""

@@ -1,0 +1,1 @@
+"""Sensitivity learners, price plans and the network game."""

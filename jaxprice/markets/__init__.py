@@ -1,0 +1,1 @@
+"""Demand forms and the markets built on them, with their closed forms."""

@@ -1,0 +1,1 @@
+"""Learned solutions, their grader, and markets as environments."""

@@ -1,0 +1,1 @@
+"""The discrete duopoly with reaction times."""

@@ -1,0 +1,1 @@
+"""Controlled paths: schemes, estimators, risk and sharding."""
