@@ -1,0 +1,63 @@
+from typing import Any, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Tree = TypeVar("Tree")
+
+
+def as_float(value: Any) -> Float[Array, "..."]:
+    """A floating array that is not weakly typed, so that equal shapes share compiled code."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        value = jnp.asarray(value)
+        floating = jnp.issubdtype(value.dtype, jnp.floating)
+        return jnp.asarray(value, dtype=value.dtype if floating else float)
+    if value is None:
+        raise TypeError("Expected a number, got None.")
+    value = np.asarray(value)
+    dtype = value.dtype if value.dtype == np.float32 else jnp.result_type(float)
+    return jax.device_put(value.astype(dtype))
+
+
+def as_arrays(tree: Tree) -> Tree:
+    """Turn a pytree's Python and NumPy floats into arrays. Integers stay static: they are sizes."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, float | np.floating):
+            return as_float(leaf)
+        if isinstance(leaf, np.ndarray | jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating):
+            return as_float(leaf)
+        return leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def as_box(bounds: tuple[Any, Any]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """`(low, high)` as two arrays of one shape. `None` stands for no bound."""
+    low, high = bounds
+    low, high = jnp.broadcast_arrays(
+        as_float(-np.inf if low is None else low), as_float(np.inf if high is None else high)
+    )
+    return low, high
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf's value is unknown until the compiled program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """sqrt(max(value, 0)), with a derivative of 0 rather than infinity at 0."""
+    at_floor = value <= 0
+    return jnp.where(at_floor, 0, jnp.sqrt(jnp.where(at_floor, 1, value)))
+
+
+def annuity(rate: Float[Array, "..."], length: Float[Array, "..."] | float) -> Float[Array, "..."]:
+    """∫ exp(−rate t) dt from 0 to `length`, smooth through a rate of 0."""
+    exponent = rate * length
+    small = jnp.abs(exponent) < 1e-5
+    safe = jnp.where(small, 1, exponent)
+    return length * jnp.where(small, 1 - exponent / 2 + exponent**2 / 6, -jnp.expm1(-safe) / safe)

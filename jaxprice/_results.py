@@ -1,0 +1,48 @@
+import equinox as eqx
+
+
+class RESULTS(eqx.Enumeration):
+    """How a computation ended. `RESULTS[result]` is the message."""
+
+    successful = ""
+    invalid_parameter = (
+        "A parameter is out of its range. Call again with `throw=True` to learn which."
+    )
+    unbounded = (
+        "The reward is unbounded, so no policy is best. Bound the control, raise the discount "
+        "rate or set a shorter horizon."
+    )
+    not_converged = (
+        "The solver did not reach its tolerance. Give it more nodes or steps, loosen the "
+        "tolerance, or try another solver."
+    )
+    nonfinite = (
+        "The computation met NaN or infinity. Check that the problem's functions are finite "
+        "within its bounds, and rescale very large numbers."
+    )
+    needs_float64 = (
+        "Float32 is too coarse for this problem. Use float64: call "
+        '`jax.config.update("jax_enable_x64", True)` at the start of the program.'
+    )
+    infeasible = "No choice meets all the constraints. Widen the bounds or raise the capacities."
+    not_affine_quadratic = (
+        "The problem is not affine-quadratic: that needs an affine drift and covariance, a "
+        "quadratic reward, and control bounds that do not bind. Use `Collocation` or "
+        "`FiniteDifference`."
+    )
+    no_steady_state = (
+        "There is no steady state: under this policy the state drifts away for ever. Simulate "
+        "over a finite horizon instead."
+    )
+    steady_band = (
+        "The steady state is a band, not a point: the state rests wherever it enters the band. "
+        "Give the problem some volatility, or simulate from the start that interests you."
+    )
+    steady_cycle = (
+        "The state settles into a cycle, not a point. Simulate from the start that interests you."
+    )
+    state_leaves_region = (
+        "The state leaves the region where the problem is defined. Widen that region, or bound "
+        "the control so that the state stays inside."
+    )
+    diverged = "Training diverged. Lower the learning rate, or rescale the state and the reward."
