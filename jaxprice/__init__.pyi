@@ -20,3 +20,13 @@ from .markets._reference_price import ReferencePriceMarket as ReferencePriceMark
 from .sales._log import PriceLog as PriceLog
 from .sales._log import read_log as read_log
 from .sales._read import read_sales as read_sales
+from .simulation._evaluate import Comparison as Comparison
+from .simulation._evaluate import compare as compare
+from .simulation._evaluate import evaluate as evaluate
+from .simulation._moments import Estimate as Estimate
+from .simulation._scheme import Euler as Euler
+from .simulation._simulate import Extreme as Extreme
+from .simulation._simulate import Run as Run
+from .simulation._simulate import simulate as simulate
+from .simulation._square_root import ExactTransition as ExactTransition
+from .simulation._square_root import QuadraticExponential as QuadraticExponential

@@ -1,0 +1,112 @@
+"""Splits the paths into chunks that fit the caches, and the chunks over devices."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, Mesh, PartitionSpec
+from jaxtyping import Array, Bool, Float, Integer
+
+from .._errors import InputError
+from ._noise import Noise, seed_from
+from ._plan import Plan
+
+Inputs = TypeVar("Inputs")
+Outputs = TypeVar("Outputs")
+Index = Integer[Array, ""]
+
+# Numbers of state in one chunk. A CPU wants them in its caches, an accelerator wants many.
+_CPU_CHUNK = 2**17
+_ACCELERATOR_CHUNK = 2**22
+
+
+class Chunks(NamedTuple):
+    """Each of `devices` takes `rounds` chunks of `size`, which together cover `samples` paths."""
+
+    samples: int
+    size: int
+    rounds: int
+    devices: int
+
+    def paths(self, plan: Plan, index: Index) -> tuple[Float[Array, "size *state"], Noise]:
+        """The starts and the noise of the chunk numbered `index`."""
+        index = index.astype(jnp.uint32)
+        low = index * jnp.uint32(self.size) + jnp.arange(self.size, dtype=jnp.uint32)
+        high = jnp.zeros_like(index)
+        if self.samples > 2**31 and self.size > 1:
+            high = index >> (33 - self.size.bit_length())
+        noise = Noise(seed_from(plan.key), low, high, jnp.asarray(0))
+        if plan.starts_differ:
+            return jnp.take(plan.start, low, axis=0, mode="clip"), noise
+        return jnp.broadcast_to(plan.start, (self.size, *plan.start.shape)), noise
+
+    def wanted(self, index: Index) -> Bool[Array, " size"]:
+        """Which paths of a chunk were asked for. The rest are padding."""
+        full, rest = divmod(self.samples, self.size)
+        return (index < full) | ((index == full) & (jnp.arange(self.size) < rest))
+
+
+def split(plan: Plan, samples: int, mesh: Mesh | None, chunk_size: Any) -> Chunks:
+    devices = 1 if mesh is None else mesh.size
+    if chunk_size is None:
+        platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+        numbers = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
+        chunk_size = max(numbers // math.prod(plan.dynamics.problem.state_shape), 64)
+    elif not isinstance(chunk_size, int) or not 1 <= chunk_size <= 2**30:
+        raise InputError(f"`chunk_size` must be a whole number from 1 to 2³⁰, not {chunk_size!r}.")
+    if samples > 2**31:
+        # A power of two never straddles a multiple of 2³², so a chunk has one high word.
+        size = 1 << (chunk_size.bit_length() - 1)
+        rounds = -(-samples // (size * devices))
+    else:
+        rounds = -(-samples // (chunk_size * devices))
+        size = -(-samples // (rounds * devices))
+    if rounds * devices >= 2**31:
+        raise InputError(f"{samples:,} paths make too many chunks. Raise `chunk_size`.")
+    return Chunks(samples, size, rounds, devices)
+
+
+def as_mesh(mesh: Any) -> Mesh | None:
+    """The same devices along one axis, whose sharding is left to the compiler."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh) or len(mesh.axis_names) != 1:
+        raise InputError(
+            '`mesh` must have one axis, as `jax.make_mesh((jax.device_count(),), ("paths",))` has.'
+        )
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
+
+
+def on_each_device(
+    work: Callable[[Inputs, Index], Outputs], inputs: Inputs, chunks: Chunks, mesh: Mesh | None
+) -> Outputs:
+    """Join `work(inputs, number of the device's first chunk)` along its leading axis."""
+    if mesh is None:
+        return work(inputs, jnp.zeros((), jnp.int32))
+    arrays, static = eqx.partition(inputs, eqx.is_array)
+    (axis,) = mesh.axis_names
+
+    def local(arrays: Inputs) -> Outputs:
+        return work(eqx.combine(arrays, static), jax.lax.axis_index(axis) * chunks.rounds)
+
+    specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(axis)}
+    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(arrays)
+
+
+def over_rounds(
+    body: Callable[[Any, Index], tuple[Any, Any]], carry: Any, first: Index, rounds: int
+) -> tuple[Any, Any]:
+    """`lax.scan` over a device's chunks. A gradient holds the steps of one chunk at a time."""
+    if rounds == 1:
+        carry, outputs = body(carry, first)
+        return carry, jax.tree.map(lambda leaf: leaf[None], outputs)
+
+    def counted(carry: Any, _: None) -> tuple[Any, Any]:
+        inner, outputs = jax.checkpoint(body, prevent_cse=False)(*carry)
+        return (inner, carry[1] + 1), outputs
+
+    (carry, _), outputs = jax.lax.scan(counted, (carry, first), length=rounds)
+    return carry, outputs

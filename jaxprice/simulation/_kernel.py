@@ -1,0 +1,174 @@
+"""Carries a chunk of paths through time, and makes their noise on the way."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Integer
+
+from .._errors import InputError
+from ..control._solution import Control, Scalar, State
+from ._martingale import martingale_increment
+from ._noise import Noise
+from ._plan import Plan, Step
+
+Value = Callable[[State, Scalar], Float[Array, " *players"]]
+
+
+class Point(NamedTuple):
+    """A path at one time. The reward is what it has earned so far, discounted to time 0."""
+
+    state: State
+    control: Control
+    reward: Float[Array, " *players"]
+
+
+class Tally(NamedTuple):
+    """What a path carries from step to step. `earned` counts the nodes before the current one."""
+
+    state: State
+    earned: Float[Array, " *players"]
+    extremes: tuple[Point, Point] | None
+
+
+class Kernel(eqx.Module):
+    """A plan, and what to keep track of along its paths."""
+
+    plan: Plan
+    control_variate: Value | None = None
+    terminal_value: Value | None = None
+    order: int = eqx.field(static=True, default=2)
+    track_extremes: bool = eqx.field(static=True, default=False)
+
+    def run(
+        self,
+        start: Float[Array, "paths *state"],
+        noise: Noise,
+        *,
+        mirrored: Any = None,
+        save_steps: Integer[Array, " saves"] | None = None,
+    ) -> tuple[Tally, Tally | None]:
+        """Each path's tally at the horizon, and at `save_steps` along a new leading axis.
+
+        Where `mirrored` is true, the paths take the negatives of their driving normals.
+        """
+        plan = self.plan
+        shape = plan.dynamics.noise_shape(plan.one_state)
+        blocks, pairs = _blocks(plan.steps)
+        padded = 2 * blocks * pairs > plan.steps
+        ordered = None if save_steps is None else jnp.sort(save_steps)
+        row_of = lambda step: jnp.searchsorted(ordered, step, method="compare_all")  # pyright: ignore
+
+        def one_step(carry: Any, step: Step, normal: Array) -> Any:
+            tally, saved = carry
+            # Steps past the horizon repeat the last one's time, and are thrown away.
+            within = jnp.minimum(step, plan.steps - 1) if padded else step
+            advance = lambda tally, normal, path: self._advance(
+                tally, within, normal, Noise(noise.seed, path, noise.path_high, within)
+            )
+            moved = jax.vmap(advance)(tally, normal, noise.path_low)
+            if padded:
+                moved = jax.tree.map(lambda *two: jnp.where(step < plan.steps, *two), moved, tally)
+            if saved is not None:
+                # Each step overwrites the row of the next saved time, so none needs a branch.
+                write = lambda rows, row: jax.lax.dynamic_update_index_in_dim(
+                    rows, row, row_of(step + 1), 0
+                )
+                saved = jax.tree.map(write, saved, moved)
+            return moved, saved
+
+        def two_steps(carry: Any, pair: Step) -> tuple[Any, None]:
+            normals = jax.lax.complex(*noise.at(pair).normals(shape, plan.dtype))
+            if mirrored is not None:
+                normals = jnp.where(mirrored, -normals, normals)
+
+            def half(carry: Any, second: Step) -> tuple[Any, None]:
+                normal = jnp.where(second == 1, normals.imag, normals.real)
+                return one_step(carry, 2 * pair + second, normal), None
+
+            return jax.lax.scan(half, carry, jnp.arange(2))[0], None
+
+        def block(carry: Any, index: Step) -> tuple[Any, None]:
+            body = jax.checkpoint(two_steps, prevent_cse=False)
+            return jax.lax.scan(body, carry, index * pairs + jnp.arange(pairs))[0], None
+
+        tally, saved = jax.vmap(self._begin)(start), None
+        if ordered is not None:
+            rows = ordered.size + 1
+            saved = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (rows, *leaf.shape)), tally)
+        body = jax.checkpoint(block, prevent_cse=False)
+        tally, saved = jax.lax.scan(body, (tally, saved), jnp.arange(blocks))[0]
+        return tally, jax.tree.map(lambda rows: rows[row_of(save_steps)], saved)
+
+    def look(self, tally: Tally, step: Step) -> tuple[Point, tuple[Point, Point] | None]:
+        """Where one path stands at `step`, and the lowest and highest that it has been."""
+        plan, time = self.plan, self.plan.time(step)
+        state = plan.dynamics.observe(tally.state)
+        earned = tally.earned
+        if not plan.scheme.holds_reward:
+            earned += plan.lead(step) * plan.discount(step) * plan.dynamics.reward(state, time)
+        point = Point(state, plan.dynamics.control(state, time), earned)
+        if tally.extremes is None:
+            return point, None
+        lowest, highest = tally.extremes
+        return point, (
+            jax.tree.map(jnp.minimum, lowest, point),
+            jax.tree.map(jnp.maximum, highest, point),
+        )
+
+    def total(self, tally: Tally) -> Float[Array, " *players"]:
+        """One path's discounted reward, with the worth of the state in which it ends."""
+        plan, last = self.plan, jnp.asarray(self.plan.steps)
+        point, _ = self.look(tally, last)
+        if self.terminal_value is None:
+            tail = jnp.asarray(plan.dynamics.problem.terminal_reward(point.state), plan.dtype)
+        else:
+            tail = self._call("terminal_value", self.terminal_value, point.state, last)
+        return point.reward + plan.discount(last) * tail
+
+    def _begin(self, start: State) -> Tally:
+        tally = Tally(start, jnp.zeros(self.plan.reward_shape, self.plan.dtype), None)
+        if not self.track_extremes:
+            return tally
+        point, _ = self.look(tally, jnp.asarray(0))
+        return tally._replace(extremes=(point, point))
+
+    def _advance(self, tally: Tally, step: Step, normal: Array, noise: Noise) -> Tally:
+        plan, time = self.plan, self.plan.time(step)
+        rate = plan.dynamics.reward(plan.dynamics.observe(tally.state), time)
+        gain = plan.weight(step) * plan.discount(step) * rate
+        move = plan.scheme.step(plan.dynamics, tally.state, time, plan.dt, normal, noise)
+        if self.control_variate is not None:
+            worth = lambda state: self._worth(plan.dynamics.observe(state), step + 1)
+            gain -= plan.discount(step + 1) * martingale_increment(worth, move, self.order, noise)
+        return Tally(move.state, tally.earned + gain, self.look(tally, step)[1])
+
+    def _worth(self, state: State, step: Step) -> Float[Array, " *players"]:
+        """All that the sum still gains from being at `state`: its value, and its node's lead."""
+        assert self.control_variate is not None
+        plan = self.plan
+        worth = self._call("control_variate", self.control_variate, state, step)
+        if plan.scheme.holds_reward:
+            return worth
+        return worth + plan.lead(step) * plan.dynamics.reward(state, plan.time(step))
+
+    def _call(self, name: str, value: Value, state: State, step: Step) -> Array:
+        result = jnp.asarray(value(state, self.plan.time(step)), self.plan.dtype)
+        if result.shape not in ((), self.plan.reward_shape):
+            raise InputError(
+                f"`{name}` returned shape {result.shape} for one state, but the reward has shape "
+                f"{self.plan.reward_shape}. Pass a value function, such as `solution.value`."
+            )
+        return result
+
+
+def _blocks(steps: int) -> tuple[int, int]:
+    """Split the pairs of steps into about √n blocks of √n, so a gradient stores 2√n tallies."""
+    pairs = -(-steps // 2)
+    root = math.isqrt(pairs)
+    sizes = range(root, min(2 * root, root + 1000) + 1)
+    size = min(sizes, key=lambda size: -pairs % size)
+    return -(-pairs // size), size

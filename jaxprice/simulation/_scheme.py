@@ -1,0 +1,121 @@
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..control._problem import AbstractPeriodicProblem
+from ..control._solution import Scalar, State
+from ._dynamics import Dynamics, Held, apply_loading
+from ._noise import Noise
+
+
+class Move(NamedTuple):
+    """One step of one path, and what the control variate must know of it.
+
+    Attributes:
+        state: Where the path lands. It may lie outside the state's limits.
+        surprise: A random array with mean 0, whose entries are uncorrelated.
+        variance: The variance of each entry of `surprise`.
+        landing: Maps a surprise to the next state, exactly or nearly.
+    """
+
+    state: State
+    surprise: Float[Array, "..."]
+    variance: Float[Array, "..."]
+    landing: Callable[[Float[Array, "..."]], State]
+
+
+class AbstractScheme(eqx.Module):
+    """A way to move a state through one step of time."""
+
+    # Whether the reward rate is held over a step, or else integrated to fourth order.
+    holds_reward: ClassVar[bool] = False
+    needs_square_root_noise: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def step(
+        self,
+        dynamics: Dynamics,
+        state: State,
+        time: Scalar,
+        dt: Scalar,
+        normal: Float[Array, "..."],
+        noise: Noise,
+    ) -> Move:
+        """Move one path. `normal` drives it, and `noise` has further draws in streams from 2."""
+
+
+class Euler(AbstractScheme):
+    """The Euler–Maruyama scheme with full truncation: the fastest, and it fits every problem.
+
+        x′ = x + drift(x⁺) dt + diffusion(x⁺) sqrt(dt) · normal
+
+    x⁺ is x brought within the problem's `state_limits`, and is the state that the policy, the
+    reward and the results see. The reward rate is held over each step. Means have a bias in
+    proportion to `dt`.
+    """
+
+    holds_reward: ClassVar[bool] = True
+
+    def step(
+        self,
+        dynamics: Dynamics,
+        state: State,
+        time: Scalar,
+        dt: Scalar,
+        normal: Float[Array, "..."],
+        noise: Noise | None = None,
+    ) -> Move:
+        seen = dynamics.observe(state)
+        mean = state + dynamics.drift(seen, time) * dt
+        loading = dynamics.loading(seen, time) * jnp.sqrt(dt)
+        landing = lambda shock: mean + apply_loading(loading, shock, state)
+        return Move(landing(normal), normal, jnp.ones_like(normal), landing)
+
+
+class OwnTransition(AbstractScheme):
+    """One period of a periodic problem's `transition`."""
+
+    holds_reward: ClassVar[bool] = True
+
+    def step(
+        self,
+        dynamics: Dynamics,
+        state: State,
+        time: Scalar,
+        dt: Scalar,
+        normal: Float[Array, "..."],
+        noise: Noise | None = None,
+    ) -> Move:
+        problem = dynamics.problem
+        assert isinstance(problem, AbstractPeriodicProblem)
+        seen = dynamics.observe(state)
+        control = dynamics.control(seen, time)
+        landing = lambda shock: jnp.asarray(problem.transition(seen, control, shock), state.dtype)
+        return Move(landing(normal), normal, jnp.ones_like(normal), landing)
+
+
+class WithinPeriod(AbstractScheme):
+    """One period of a periodic problem's continuous dynamics, with the control held."""
+
+    scheme: AbstractScheme
+    holds_reward: ClassVar[bool] = True
+
+    def step(
+        self,
+        dynamics: Dynamics,
+        state: State,
+        time: Scalar,
+        dt: Scalar,
+        normal: Float[Array, "..."],
+        noise: Noise,
+    ) -> Move:
+        problem = dynamics.problem
+        assert isinstance(problem, AbstractPeriodicProblem)
+        within = problem.within_period()
+        assert within is not None
+        held = Held(dynamics.control(dynamics.observe(state), time))
+        return self.scheme.step(Dynamics(within, held), state, time, dt, normal, noise)
