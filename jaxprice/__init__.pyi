@@ -3,6 +3,7 @@ from . import repricing as repricing
 from ._errors import InputError as InputError
 from ._results import RESULTS as RESULTS
 from ._version import __version__ as __version__
+from .control._dynamic_programming import DynamicProgramming as DynamicProgramming
 from .control._problem import AbstractControlProblem as AbstractControlProblem
 from .control._problem import AbstractPeriodicProblem as AbstractPeriodicProblem
 from .control._solution import Solution as Solution
