@@ -48,9 +48,10 @@ class SalesOptions(FormatOptions):
     period: Annotated[str | None, Parameter(group=COLUMNS)] = None
     """day, week, month, quarter, year, or a multiple such as "2 weeks". Gives period numbers
     their length, and gathers dated rows into such periods."""
+    rows: Annotated[Literal["totals", "lines"] | None, Parameter(group=COLUMNS)] = None
+    """Whether a row is a period's total or a single invoice line."""
     duplicates: Annotated[Literal["keep", "drop"] | None, Parameter(group=COLUMNS)] = None
-    """Whether a row that repeats another in every cell counts again. By default invoice lines
-    do and period totals do not."""
+    """Whether an invoice line that repeats another in every cell is a further sale."""
 
 
 @Parameter(name="*")

@@ -1,104 +1,264 @@
-from collections.abc import Sequence
-from typing import Any
+"""The reader's steps, in order."""
+
+import itertools
+import math
+import numbers
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
-import polars as pl
 
 from .._errors import InputError
+from . import _checks, _gather, _products
+from ._calendar import Calendar, Period, dated_calendar, numbered_calendar
+from ._columns import Columns, Names, mentioned, require_units_not_money
+from ._covariates import choose_covariates
+from ._headers import meaning_any
+from ._numbers import NumberReader
+from ._products import Products
+from ._rows import Faults, Rows, keep_timed_rows
 from ._sales import Sales, Series
-
-
-def load(source: Any) -> pl.DataFrame:
-    if isinstance(source, pl.DataFrame):
-        return source
-    if hasattr(source, "iloc"):
-        return pl.DataFrame({str(name): source[name].tolist() for name in source.columns})
-    try:
-        return pl.read_csv(source, infer_schema_length=None, glob=False)
-    except (OSError, pl.exceptions.PolarsError) as error:
-        raise InputError(f"Cannot read {source}: {error}") from error
+from ._source import load_table
+from ._table import Format, Table
+from ._wording import counted, listed, option, quoted
 
 
 def read_sales(
     source: Any,
     *,
-    time: str | None = None,
+    time: Names = None,
     price: str | None = None,
     units: str | None = None,
     cost_column: str | None = None,
-    product: str | Sequence[str] | None = None,
-    covariates: str | Sequence[str] | None = None,
+    product: Names = None,
+    covariates: Names = None,
     cost: float | None = None,
     margin: float | None = None,
     period: str | None = None,
+    rows: Literal["totals", "lines"] | None = None,
+    duplicates: Literal["keep", "drop"] | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: Literal["point", "comma"] | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    sheet: str | None = None,
 ) -> Sales:
-    """Read sales histories from a file or a data frame."""
+    """Read sales histories from a file or a data frame.
+
+    Whatever is not given is found from the headers and the cells. The result says which column
+    was taken for what, and its `notes` count every row that was left out. A fault in one
+    product's rows becomes that series' `problem`, and the other series are read as usual.
+
+    Args:
+        source: A path, "-" for standard input, or an open file, holding CSV, TSV, xlsx or
+            Parquet, gzipped or not. Or a pandas or polars frame, or a dict of columns. A `Sales`
+            is returned as it is, with `cost` or `margin` applied.
+        time: The column of dates or period numbers, or its parts, such as `["year", "week"]`.
+        price: The column of prices per unit.
+        units: The column of units sold.
+        cost_column: The column of costs per unit, or "none".
+        product: The columns that tell one series from another, as a list or joined by commas.
+            "none" reads the file as one series.
+        covariates: Other columns that move demand, or "none".
+        cost: The cost of one unit. It replaces the file's costs, unless `cost_column` is given:
+            then it serves the series that have none.
+        margin: In place of `cost`, the share of each series' median price that is profit.
+        period: "day", "week", "month", "quarter", "year", or a multiple such as "2 weeks". It
+            gives period numbers their length, and gathers dated rows into such periods.
+        rows: Whether a row is a period's total or a single invoice line.
+        duplicates: Whether an invoice line that repeats another in every cell is a further sale.
+        encoding: The text encoding, such as "cp1252".
+        separator: The character between cells.
+        decimal: The decimal mark.
+        date_order: The order of day, month and year in dates such as 01/02/24.
+        sheet: The name of the workbook's sheet.
+
+    Raises:
+        InputError: If the file cannot be read, or could be read in two ways. The message names
+            the cause and the option that settles it.
+    """
+    _require_valid_options(cost, margin, rows, duplicates)
+    names = {"time": time, "price": price, "units": units, "cost_column": cost_column}
+    names |= {"product": product, "covariates": covariates}
     if isinstance(source, Sales):
-        return source
-    frame = load(source)
+        others = (period, rows, duplicates, encoding, separator, decimal, date_order, sheet)
+        if any(value is not None for value in (*names.values(), *others)):
+            raise InputError(
+                "These sales have been read already, so only cost= and margin= can change them. "
+                "Pass the other options with the file."
+            )
+        return _with_cost(source, cost, margin, replaces=True)
 
-    def pick(role: str, given: str | None, *usual: str) -> str:
-        for header in [given] if given else usual:
-            if header in frame.columns:
-                return header
-        raise InputError(f"No {role} column was found. Name it with --{role}.")
+    asked = None if period is None else Period.parse(period)
+    named = mentioned(*names.values())
+    table = load_table(
+        source, Format(encoding=encoding, separator=separator, sheet=sheet, named=named)
+    )
+    columns = Columns(table, **names)
+    time_headers = columns.time()
+    headers = {role: columns.required(role) for role in ("price", "units")}
+    wants_costs = cost_column is not None or (cost is None and margin is None)
+    if wants_costs and (header := columns.optional("cost_column")):
+        headers["cost"] = header
 
-    def several(given: str | Sequence[str] | None, usual: list[str]) -> list[str]:
-        return usual if given is None else given.split(",") if isinstance(given, str) else [*given]
-
-    columns = {
-        "time": pick("time", time, "week", "period", "time", "day", "month", "date", "InvoiceDate"),
-        "price": pick("price", price, "price", "UnitPrice"),
-        "units": pick("units", units, "units", "Quantity"),
+    times = keep_timed_rows(
+        table, time_headers, headers["price"], headers["units"], date_order, decimal
+    )
+    product_headers = _products.named_products(columns)
+    times = times.take(_products.leave_out_unnamed(table, product_headers))
+    reader = NumberReader(table, decimal)
+    read = {
+        role: reader.read_required(header, "cost_column" if role == "cost" else role)
+        for role, header in headers.items()
     }
-    if cost is None and margin is None and (cost_column or "cost" in frame.columns):
-        columns["cost"] = pick("cost-column", cost_column, "cost")
-    keys = several(product, [h for h in ("store", "product", "StockCode") if h in frame.columns])
-    rest = [h for h in frame.columns if h not in (*columns.values(), *keys)]
-    extra = several(covariates, [h for h in rest if h != "cost" and frame[h].dtype.is_numeric()])
-    clock, sold, charged = (pl.col(columns[role]) for role in ("time", "units", "price"))
-    if not frame[columns["time"]].dtype.is_numeric():
-        days = clock.cast(pl.String).str.head(10).str.to_date().cast(pl.Int64)
-        frame = frame.filter(sold > 0, charged > 0).with_columns((days + 3) // 7)
-        frame = frame.group_by(*keys, clock).agg(
-            sold.sum(),
-            pl.col(columns["price"], *extra, *[columns.get("cost")] * ("cost" in columns)).median(),
+    require_units_not_money(columns, reader, headers["units"], read["price"].values)
+    values = np.full((len(table), 3), np.nan)
+    values[:, : len(read)] = np.column_stack([column.values for column in read.values()])
+    products = _products.identify(table, product_headers)
+    body = Rows(np.arange(len(table)), products.series, times.values, values)
+    products, lines = _settle_series(columns, products, body, rows)
+    body = replace(body, series=products.series)
+
+    faults = Faults()
+    for role, column in read.items():
+        _checks.check_numbers(table, body, headers[role], column, faults)
+    _checks.check_costs(table, body, headers, faults)
+    _checks.require_prices_per_unit(columns, body, headers, lines)
+    body = _checks.with_sound_times(table, body, time_headers[-1], times.dated, faults)
+    extras = choose_covariates(columns, reader, body, faults, lines)
+    body = body.with_columns(list(extras.values()))
+    if lines:
+        body = _gather.usable_lines(table, body, duplicates)
+    else:
+        body = _gather.usable_totals(table, body)
+        _checks.note_odd_prices(table, body, headers["price"])
+    _checks.require_prices(table, body, headers["price"])
+
+    whole = np.floor(body.time).astype(np.int64)
+    if times.dated:
+        calendar = dated_calendar(whole, body.series, asked, lines)
+    else:
+        calendar = numbered_calendar(whole, times.unit, asked, time_headers[-1])
+    kept = _checks.within_limits(table, body, calendar, faults)
+    body, calendar = body.take(kept), replace(calendar, place=calendar.place[kept])
+    if lines or calendar.gathered:
+        entries = _gather.gather(table, body, calendar, products.stores(), lines)
+    else:
+        entries = _gather.one_row_each(table, body, calendar, faults)
+    series = _series(table, entries, products, calendar, faults)
+    sales = Sales(
+        series=series,
+        product_columns=products.headers,
+        store_column=products.store_header,
+        covariate_names=tuple(extras),
+        period=calendar.period.name,
+        periods_per_year=calendar.period.per_year,
+        columns={"time": ", ".join(time_headers), **headers},
+        unused_columns=tuple(columns.free),
+        notes=tuple(table.notes),
+    )
+    return _with_cost(sales, cost, margin, replaces=cost_column is None)
+
+
+def _require_valid_options(cost: Any, margin: Any, rows: Any, duplicates: Any) -> None:
+    if cost is not None and margin is not None:
+        raise InputError(f"Give either {option('cost')} or {option('margin')}, not both.")
+    if cost is not None and not (isinstance(cost, numbers.Real) and 0 <= float(cost) < math.inf):
+        raise InputError(f"{option('cost')} must be a number, zero or more, not {cost!r}.")
+    if margin is not None and not (isinstance(margin, numbers.Real) and 0 <= float(margin) <= 1):
+        raise InputError(
+            f"{option('margin')} must be a share from 0 to 1, such as 0.3 for 30%, not {margin!r}."
         )
-    origin = int(frame[columns["time"]].to_numpy().min())
-    series = []
-    for labels, rows in (frame.partition_by(keys, as_dict=True) if keys else {(): frame}).items():
-        periods = rows[columns["time"]].to_numpy().astype(int)
-        first, last = int(periods.min()), int(periods.max())
-        headers = [columns["price"], columns["units"], columns.get("cost"), *extra]
-        values = np.full((last - first + 1, len(headers)), np.nan)
-        for place, header in enumerate(headers):
-            if header:
-                values[periods - first, place] = rows[header].to_numpy()
-        if cost is not None:
-            values[:, 2] = cost
-        elif margin is not None:
-            values[:, 2] = (1 - margin) * np.nanmedian(values[:, 0])
+    if rows not in (None, "totals", "lines"):
+        raise InputError(f'{option("rows")} must be "totals" or "lines", not {rows!r}.')
+    if duplicates not in (None, "keep", "drop"):
+        raise InputError(f'{option("duplicates")} must be "keep" or "drop", not {duplicates!r}.')
+
+
+def _settle_series(
+    columns: Columns, products: Products, body: Rows, rows: str | None
+) -> tuple[Products, bool]:
+    """The series, once the rows have had their say, and whether the rows are invoice lines."""
+    body = body.take(np.isfinite(body.time))
+    day = np.floor(body.time)
+    if rows != "lines" and (further := _products.further_products(columns, products, body, day)):
+        headers = [*products.headers, *further]
+        headers.sort(key=lambda header: not meaning_any([header], "store", "place"))
+        products = _products.identify(columns.table, headers)
+        body = replace(body, series=products.series[body.position])
+    _products.note_suspect_labels(columns.table, products)
+    if rows is None:
+        return products, _products.are_invoice_lines(columns, products, body, day)
+    return products, rows == "lines"
+
+
+def _series(
+    table: Table,
+    entries: _gather.Entries,
+    products: Products,
+    calendar: Calendar,
+    faults: Faults,
+) -> tuple[Series, ...]:
+    """Spread the entries over each series' own stretch of the calendar."""
+    bounds = np.searchsorted(entries.series, np.arange(len(products.labels) + 1))
+    origin, series = int(entries.place.min()), []
+    for one, (start, stop) in enumerate(itertools.pairwise(bounds)):
+        place = entries.place[start:stop]
+        if start == stop:
+            faults.reasons.setdefault(
+                one, "All its rows were left out, as the notes say. Give it rows with a price."
+            )
+        first, last = (int(place[0]), int(place[-1])) if len(place) else (origin, origin)
+        values = np.full((entries.values.shape[1], last - first + 1), np.nan)
+        values[:, place - first] = entries.values[start:stop].T
+        recorded = np.zeros(last - first + 1, bool)
+        recorded[place - first] = True
         series.append(
             Series(
-                name=" / ".join(map(str, labels)) or "all",
-                labels=tuple(map(str, labels)),
+                name=products.name(one),
+                labels=products.labels[one],
                 first_period=first - origin,
-                times=tuple(range(first, last + 1)),
-                recorded=np.isin(np.arange(first, last + 1), periods),
-                price=values[:, 0],
-                units=values[:, 1],
-                cost=values[:, 2],
-                covariates=values[:, 3:],
+                times=calendar.labels[first : last + 1],
+                recorded=recorded,
+                price=values[0],
+                units=values[1],
+                cost=values[2],
+                covariates=values[3:].T,
+                problem=faults.reasons.get(one),
             )
         )
-    period = period or (columns["time"] if columns["time"] in ("day", "month") else "week")
-    return Sales(
-        series=tuple(sorted(series, key=lambda one: one.name)),
-        product_columns=tuple(keys),
-        store_column="store" if "store" in keys else None,
-        covariate_names=tuple(extra),
-        period=period,
-        periods_per_year={"day": 365.25, "week": 365.25 / 7, "month": 12.0, "year": 1.0}[period],
-        columns=columns,
-        unused_columns=tuple(h for h in rest if h not in extra),
-    )
+    series.sort(key=lambda one: (one.name, one.labels))
+    faulty = [one for one in series if one.problem]
+    if len(faulty) == len(series):
+        whose = f"No series can be used. In {quoted(faulty[0].name)}: " if len(series) > 1 else ""
+        raise InputError(f"{whose}{faulty[0].problem}")
+    if faulty:
+        table.notes.append(
+            f"{counted(len(faulty), 'series')} cannot be used: "
+            f"{listed((one.name for one in faulty), most=3)}. {faulty[0].problem}"
+        )
+    return tuple(series)
+
+
+def _with_cost(sales: Sales, cost: float | None, margin: float | None, replaces: bool) -> Sales:
+    if cost is None and margin is None:
+        return sales
+
+    def costed(series: Series) -> Series:
+        if not replaces and np.isfinite(series.cost).any():
+            return series
+        value = cost
+        if margin is not None:
+            # Prices that are only planned, in the rows to forecast, say nothing about the cost.
+            charged = series.price[np.isfinite(series.price) & np.isfinite(series.units)]
+            value = (1 - margin) * np.median(charged) if len(charged) else np.nan
+        return replace(series, cost=np.full(len(series.price), value, float))
+
+    columns, unused = dict(sales.columns), sales.unused_columns
+    if replaces and "cost" in columns:
+        unused = (*unused, columns.pop("cost"))
+    amount = f"{cost:g}" if margin is None else f"{100 * (1 - margin):g}% of the median price"
+    note = f"Took the unit cost as {amount}{'' if replaces else ' in series that have none'}."
+    series = tuple(map(costed, sales.series))
+    notes = (*sales.notes, note)
+    return replace(sales, series=series, columns=columns, unused_columns=unused, notes=notes)

@@ -1,0 +1,129 @@
+"""Which rows hold data, and what is wrong with them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import polars as pl
+from jaxtyping import Bool, Float, Int
+
+from .._errors import InputError
+from ._table import Table, holds
+from ._times import Times, read_times
+from ._wording import option
+
+_TOTAL = r"(?:grand |sub-? ?)?totals?|sum|summe|gesamt(?:summe|ergebnis)?|totaal|totale|итого|合计"
+_STATISTIC = f"{_TOTAL}|average|mean"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows of data as arrays.
+
+    Attributes:
+        position: The row's place in the table.
+        values: Price, units and cost, then the covariates.
+    """
+
+    position: Int[np.ndarray, " rows"]
+    series: Int[np.ndarray, " rows"]
+    time: Float[np.ndarray, " rows"]
+    values: Float[np.ndarray, "rows columns"]
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    @property
+    def price(self) -> Float[np.ndarray, " rows"]:
+        return self.values[:, 0]
+
+    @property
+    def units(self) -> Float[np.ndarray, " rows"]:
+        return self.values[:, 1]
+
+    @property
+    def cost(self) -> Float[np.ndarray, " rows"]:
+        return self.values[:, 2]
+
+    def take(self, rows: np.ndarray) -> "Rows":
+        return Rows(self.position[rows], self.series[rows], self.time[rows], self.values[rows])
+
+    def without(self, rows: Bool[np.ndarray, " rows"], table: Table, noun: str, why: str) -> "Rows":
+        """Leave rows out, and count them in the table's notes."""
+        table.note_left_out(np.sort(self.position[rows]), noun, why)
+        return self.take(~rows) if rows.any() else self
+
+    def with_columns(self, columns: Sequence[Float[np.ndarray, " rows"]]) -> "Rows":
+        return replace(self, values=np.column_stack([self.values, *columns]))
+
+
+@dataclass
+class Faults:
+    """The first reason why each series cannot be used."""
+
+    reasons: dict[int, str] = field(default_factory=dict)
+
+    def add(self, rows: Rows, faulty: np.ndarray, explain: Callable[[int], str]) -> None:
+        """`explain` is given the place in `rows` of a series' first faulty row."""
+        places = np.flatnonzero(faulty)
+        series, first = np.unique(rows.series[places], return_index=True)
+        for one, place in zip(series.tolist(), places[first].tolist(), strict=True):
+            if one not in self.reasons:
+                self.reasons[one] = explain(place)
+
+
+def repeats(*columns: np.ndarray | pl.Series) -> Bool[np.ndarray, " rows"]:
+    """Which rows are the same as an earlier one in all of these columns."""
+    frame = pl.DataFrame({str(place): column for place, column in enumerate(columns)})
+    return ~holds(frame.select(pl.struct(pl.all()).is_first_distinct()).to_series())
+
+
+def keep_timed_rows(
+    table: Table,
+    time_headers: Sequence[str],
+    price: str,
+    units: str,
+    date_order: str | None,
+    decimal: str | None,
+    is_log: bool = False,
+) -> Times:
+    """Remove totals, remarks and undated rows from a table, and read the times of the rest."""
+    table.leave_out(_totals(table, time_headers, price), "totals row")
+    times = read_times(
+        table, time_headers, date_order=date_order, decimal=decimal, keep_numbers=is_log
+    )
+    untimed = np.isnan(times.values)
+    if not untimed.any():
+        return times
+    has_digit = [holds(table.text(header).str.contains(r"\d")) for header in (price, units)]
+    remarks = untimed & ~has_digit[0] & ~has_digit[1]
+    table.leave_out(remarks, "row", "with no time and no numbers")
+    times = times.take(~remarks)
+
+    undated = np.any([holds(table.column(header).is_null()) for header in time_headers], axis=0)
+    if undated.sum() > max(3, 0.1 * len(table)):
+        raise InputError(
+            f"{undated.sum():,} rows have no time ({table.where(np.flatnonzero(undated))}). Fill "
+            f"it in on every row, or name another column with {option('time')}."
+        )
+    table.leave_out(undated, "row", "with no time")
+    return times.take(~undated)
+
+
+def _totals(table: Table, time_headers: Sequence[str], price: str) -> Bool[np.ndarray, " rows"]:
+    """Rows that sum others. A product may be called "Total", so the word alone is not enough."""
+    totals = np.zeros(len(table), bool)
+    untimed = holds(table.column(time_headers[-1]).is_null())
+    unpriced = holds(table.column(price).is_null())
+    for header in table.headers:
+        column = table.column(header)
+        if column.dtype != pl.String:
+            continue
+        mentions = holds(column.str.contains(rf"(?i)(?:^|\s)(?:{_STATISTIC})(?:$|[\s:])"))
+        if header in time_headers:
+            totals |= mentions
+        elif mentions.any():
+            alone = holds(column.str.contains(rf"(?i)^(?:{_TOTAL}):?$"))
+            closes_table = alone.sum() == 1 and alone[-1]
+            totals |= (mentions & untimed) | (alone & (closes_table or unpriced[alone].all()))
+    return totals
