@@ -1,0 +1,104 @@
+"""Time and memory of `read_sales`, and how they grow with the file.
+
+Reads orange_juice.csv from --data, or else a simulated file of its shape. Each size is read in a
+fresh process, so that the peak memory is its own.
+"""
+
+import gzip
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from _harness import Row, main
+
+MEASURE = """
+import resource, sys, time
+from pathlib import Path
+from jaxprice import InputError, read_sales
+
+times = []
+for _ in range(int(sys.argv[2])):
+    start = time.perf_counter()
+    try:
+        series = len(read_sales(sys.argv[1]).series)
+    except InputError:
+        series = 0
+    times.append(time.perf_counter() - start)
+# On Linux, getrusage carries over the peak of the parent process.
+status = Path("/proc/self/status")
+if status.exists():
+    peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+else:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(min(times), peak / 1e9, series)
+"""
+
+
+def measure(path, expected_series, repeats):
+    command = [sys.executable, "-c", MEASURE, str(path), str(repeats)]
+    seconds, gigabytes, series = map(float, subprocess.check_output(command).split())
+    if series != expected_series:
+        raise RuntimeError(f"{path.name} gave {series:g} series, not {expected_series}")
+    return seconds, gigabytes
+
+
+def simulated(stores):
+    random = np.random.default_rng(0)
+    store, product, week = np.indices((stores, 11, 117)).reshape(3, -1)
+    price = random.uniform(1.5, 4, len(week)).round(2)
+    return pl.DataFrame(
+        {
+            "store": store,
+            "product": [f"Orange juice {number}" for number in product],
+            "week": week,
+            "price": price,
+            "units": random.poisson(900 / price**2),
+            "cost": random.uniform(1, 1.4, len(week)).round(4),
+            "deal": random.integers(2, size=len(week)),
+            "feature": random.integers(2, size=len(week)).astype(float),
+        }
+    )
+
+
+def write_untidy(frame, path):
+    """As a German spreadsheet would save it."""
+    date = pl.date(1989, 9, 14) + pl.duration(weeks=pl.col("week"))
+    price = pl.col("price").cast(pl.String).str.replace(".", ",", literal=True) + " €"
+    frame = frame.with_columns(price, week=date.dt.strftime("%d.%m.%Y"))
+    text = frame.write_csv(
+        separator=";", decimal_comma=True, quote_style="always", line_terminator="\r\n"
+    )
+    path.write_bytes(text.encode("cp1252"))
+
+
+def run(options):
+    if options.data and not options.quick:
+        name, frame = "orange_juice.csv", pl.read_csv(options.data / "orange_juice.csv")
+    else:
+        name, frame = "a simulated file", simulated(4 if options.quick else 83)
+    series = frame.n_unique(["store", "product"])
+    tenfold = pl.concat(frame.with_columns(pl.col("store") + 1000 * copy) for copy in range(10))
+    repeats = 1 if options.quick else 3
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "sales"
+        for form, write in (("clean", pl.DataFrame.write_csv), ("untidy", write_untidy)):
+            write(frame, path)
+            once, memory = measure(path, series, repeats)
+            yield Row(f"Read {name}, {form}", f"{once:.2f} s, {memory:.2f} GB")
+            write(tenfold, path)
+            seconds, memory = measure(path, 10 * series, repeats)
+            growth = seconds / once
+            measured = f"{growth:.1f}x ({seconds:.2f} s)"
+            yield Row(f"Ten times the rows, {form}: time", measured, "at most 12x", growth <= 12)
+            measured = f"{memory:.2f} GB"
+            yield Row(f"Ten times the rows, {form}: memory", measured, "under 4 GB", memory < 4)
+        path.write_bytes(gzip.compress(b"1,2,3\n" * 2_000_000) * 1_000)
+        seconds, memory = measure(path, 0, 1)
+        yield Row("Refuse a gzip file of 12 GB", f"{seconds:.2f} s, {memory:.2f} GB")
+
+
+if __name__ == "__main__":
+    main(run, __doc__)
