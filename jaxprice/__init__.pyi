@@ -3,6 +3,11 @@ from . import repricing as repricing
 from ._errors import InputError as InputError
 from ._results import RESULTS as RESULTS
 from ._version import __version__ as __version__
+from .calibration._calibrate import calibrate as calibrate
+from .calibration._fit import Fit as Fit
+from .calibration._forecast import Forecasts as Forecasts
+from .calibration._forecast import forecast as forecast
+from .calibration._product import ProductFit as ProductFit
 from .control._dynamic_programming import DynamicProgramming as DynamicProgramming
 from .control._problem import AbstractControlProblem as AbstractControlProblem
 from .control._problem import AbstractPeriodicProblem as AbstractPeriodicProblem

@@ -1,0 +1,27 @@
+"""The models that compete, and what is believed about them before any data."""
+
+import numpy as np
+
+FORMS = ("linear", "exponential", "constant_elasticity")
+KINDS = ("none", "symmetric", "gain_loss")
+KIND_PRIOR = np.array([0.45, 0.3, 0.25])
+
+# The price coefficients are (slope, reference effect, asymmetry), as elasticities at the usual
+# price. Gain is effect - asymmetry and loss is effect + asymmetry, so the kinds are nested.
+ACTIVE = np.tril(np.ones((3, 3)))  # [kind, coefficient]
+TO_SLOPE_GAIN_LOSS = np.array([[1.0, 0.0, 0.0], [0.0, 1.0, -1.0], [0.0, 1.0, 1.0]])
+PRIOR_MEAN = np.array([2.0, 1.0, 0.0])
+PRIOR_SPREAD = np.array([3.5, 2.5, 1.2])
+
+ADAPTATION_NODES = 13
+LOG_ADAPTATION_SPREAD = 1.0
+
+
+def log_adaptation_range(periods_per_year: float) -> tuple[float, float, float]:
+    """The lowest, likeliest and highest log adaptation per period.
+
+    A memory longer than half a year cannot be told from drift. At the top, the reference price
+    is the last price.
+    """
+    weeks = min(52.0 / periods_per_year, 4.0)
+    return float(np.log(0.03 * weeks)), float(np.log(0.4 * weeks**0.5)), float(np.log(4.0))

@@ -1,0 +1,200 @@
+"""What one series says about every candidate, in a form that priors can be applied to later.
+
+The search finds one peak. Honest intervals need the whole likelihood, so this integrates around
+the peak: exactly over the controls and the noise scale, and by quadrature over the kind of drift
+and the size of the season. What remains is a Gaussian likelihood of the three price coefficients
+for each form, kind and adaptation.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ._candidates import ADAPTATION_NODES, PRIOR_SPREAD
+from ._kalman import (
+    Observations,
+    cross,
+    invert,
+    kalman_filter,
+    noise_model,
+    price_index,
+    reference_prices,
+    variance_floor,
+)
+from ._search import Point, control_ridge, search, unpack
+
+# Persistence, share of the variance, prior weight. The search's own peak joins these.
+_DRIFTS = np.array(
+    [
+        [0.50, 0.01, 0.24],
+        [0.35, 0.80, 0.08],
+        [0.60, 0.45, 0.08],
+        [0.65, 0.92, 0.08],
+        [0.88, 0.20, 0.08],
+        [0.85, 0.65, 0.08],
+        [0.97, 0.40, 0.08],
+        [0.97, 0.85, 0.08],
+    ]
+)
+_PEAK_WEIGHT = 0.2
+# The size of the first yearly wave, as a share of sales, and its prior weight.
+_SEASONS = np.array([[0.005, 0.5], [0.06, 0.3], [0.3, 0.2]])
+
+
+class Evidence(NamedTuple):
+    """Results for one series and form. `calibrate` stacks them as [series, form, ...].
+
+    Attributes:
+        log_adaptation: [node] The quadrature nodes, dense near the peak.
+        node_width: [node] The stretch of log adaptation that each stands for.
+        next_reference: [node] The scaled reference price after the last period.
+        log_evidence: [kind, node] The marginal likelihood, with the price coefficients drawn
+            from a normal law of mean 0 and `PRIOR_SPREAD`.
+        gram: [kind, node, 4, 4] With v = (1, −coefficients), the log likelihood is −v gram v / 2.
+        loadings: [kind, node, controls + 1, 4] Times v: the controls' coefficients, and the level
+            in the next period.
+        covariance: [controls + 1, controls + 1] Of those, given v, per unit of noise variance.
+        noise: [kind, node, 3] White variance, the level's variance, and its persistence.
+        start: The scaled reference price in the first period.
+        tilt: Noise goes as price^tilt.
+        weight: [periods] The chance that each period is no outlier.
+    """
+
+    log_adaptation: Any
+    node_width: Any
+    next_reference: Any
+    log_evidence: Any
+    gram: Any
+    loadings: Any
+    covariance: Any
+    noise: Any
+    start: Any
+    tilt: Any
+    weight: Any
+
+
+def weigh(data: Observations) -> Evidence:
+    """Search for the peak, and integrate around it."""
+    dtype, controls = data.price.dtype, data.controls.shape[1]
+    point = search(data)
+    peak, weight = unpack(data, point.parameters), point.weight
+    count = jnp.sum(weight) + 1e-3
+    nodes, widths = _nodes(data, peak.log_adaptation, jnp.sqrt(point.parameter_variance[0]))
+    next_reference, reference = reference_prices(data, nodes, peak.start)
+    index = price_index(data, data.price)[:, None]
+    gap = index - price_index(data, reference)
+    columns = jnp.concatenate(
+        [data.controls, data.response[:, None], -index, -gap, -jnp.abs(gap)], axis=1
+    )
+    own = np.arange(ADAPTATION_NODES)
+    by_node = np.stack([0 * own, 0 * own + 1, 2 + own, 2 + ADAPTATION_NODES + own])  # [4, node]
+    rounding = 30 * jnp.finfo(dtype).eps
+
+    def given_drift(persistence: Array, share: Array) -> tuple[Array, ...]:
+        noise = noise_model(data, persistence, share, peak.tilt)
+        filtered = kalman_filter(columns, noise, weight)
+        gram = cross(filtered.surprise * (weight / filtered.variance)[:, None], filtered.surprise)
+        gram *= 1 + rounding * np.eye(len(gram), dtype=dtype)
+        mixed = gram[:controls, controls:]
+        prices = gram[controls + by_node[:, None], controls + by_node]
+        log_variance = jnp.sum(weight * jnp.log(filtered.variance))
+        # Maps the controls' coefficients to themselves and to what they take from the level.
+        to_state = jnp.concatenate(
+            [np.eye(controls, dtype=dtype), -filtered.next_level[:controls, None]], axis=1
+        )
+        is_level = (np.arange(controls + 1) == controls).astype(dtype)
+
+        def given_season(spread: Array) -> tuple[Array, ...]:
+            ridge = point.variance * control_ridge(data, spread)
+            inverse, log_determinant = invert(gram[:controls, :controls] + jnp.diag(ridge))
+            state_inverse = cross(inverse, to_state)
+            loadings = cross(state_inverse, mixed)
+            explained = loadings[:controls, by_node[:, None]] * mixed[:, by_node[None]]
+            reduced = prices - jnp.sum(explained, axis=0)
+            squares, size = _nested_fits(reduced, point.variance)
+            squares = jnp.maximum(squares, 0) + count * variance_floor(dtype)
+            size += log_variance + log_determinant - jnp.sum(jnp.log(ridge))
+            covariance = cross(to_state, state_inverse) + np.diag(is_level) * filtered.next_variance
+            loadings += is_level[:, None] * filtered.next_level[controls:]
+            return (
+                -(size + count * jnp.log(np.pi * squares)) / 2,
+                squares,
+                reduced,
+                loadings,
+                covariance,
+            )
+
+        return jax.vmap(given_season)(_SEASONS[:, 0].astype(dtype))
+
+    persistence = jnp.append(_DRIFTS[:, 0].astype(dtype), peak.persistence)
+    share = jnp.append(_DRIFTS[:, 1].astype(dtype), peak.share)
+    heights, squares, reduced, loadings, covariance = jax.vmap(given_drift)(persistence, share)
+
+    prior = np.outer(np.append(_DRIFTS[:, 2], _PEAK_WEIGHT), _SEASONS[:, 1])
+    heights += np.log(prior).astype(dtype)[:, :, None, None]  # [drift, season, kind, node]
+    top = jnp.max(heights, axis=(0, 1))
+    chance = jnp.exp(heights - top)
+    total = jnp.sum(chance, axis=(0, 1))
+    chance /= total
+    overall = jnp.sum(jnp.exp(heights - jnp.max(top)) * widths, axis=(2, 3))
+
+    # Five periods pay for the coefficients, and for the heavier tails of an estimated scale.
+    variance = squares / jnp.maximum(count - 5, 1)
+    by_drift = jnp.sum(chance * variance, axis=1)
+    parts = jnp.stack([1 - share, share, share * persistence], axis=1)
+    white, level, lasting = jnp.unstack(
+        jnp.sum(by_drift[..., None] * parts[:, None, None], 0), axis=2
+    )
+    return Evidence(
+        log_adaptation=nodes,
+        node_width=widths,
+        next_reference=next_reference,
+        log_evidence=top + jnp.log(total) + lax.lgamma(count / 2) + _search_cost(data, point),
+        gram=jnp.einsum("dskn,dsabn->knab", chance / variance, reduced, precision="highest"),
+        loadings=jnp.einsum(
+            "dskn,dscan->knca", chance, loadings[..., by_node], precision="highest"
+        ),
+        covariance=jnp.sum(overall[..., None, None] * covariance, axis=(0, 1)) / jnp.sum(overall),
+        noise=jnp.stack([white, level, lasting / level], axis=2),
+        start=peak.start,
+        tilt=peak.tilt,
+        weight=weight,
+    )
+
+
+def _nodes(data: Observations, peak: Array, standard_error: Array) -> tuple[Array, Array]:
+    """Nodes that resolve a peak of any width, and still span the whole range."""
+    low, _, high = jnp.unstack(data.log_adaptation_range)
+    peak, scale = lax.clamp(low, peak, high), 2 * standard_error
+    first, last = jnp.arcsinh((low - peak) / scale), jnp.arcsinh((high - peak) / scale)
+    step = (last - first) / ADAPTATION_NODES
+    places = first + step * (np.arange(ADAPTATION_NODES, dtype=peak.dtype) + 0.5)
+    return peak + scale * jnp.sinh(places), scale * jnp.cosh(places) * step
+
+
+def _nested_fits(gram: Float[Array, "4 4 node"], variance: Array) -> tuple[Array, Array]:
+    """Sums of squares, and the cost of the coefficients, as each kind adds one regressor."""
+    squares, costs, cost = [], [], 0.0
+    for column, spread in enumerate(PRIOR_SPREAD.tolist(), start=1):
+        ridge = variance / spread**2
+        row = gram[column]
+        pivot = jnp.maximum(row[column], 0) + ridge
+        gram = gram - row[:, None] * row / pivot
+        cost = cost + jnp.log(pivot / ridge)
+        squares.append(gram[0, 0])
+        costs.append(cost)
+    return jnp.stack(squares), jnp.stack(costs)
+
+
+def _search_cost(data: Observations, point: Point) -> Float[Array, "kind 1"]:
+    """The log evidence of what the search fixed: outliers, tilt and starting reference price."""
+    kept, dropped = point.weight, data.observed - point.weight
+    outliers = kept * (data.log_odds + jnp.log1p(-point.outlier_rate) - jnp.log(kept + 1e-20))
+    outliers += dropped * (jnp.log(point.outlier_rate) - jnp.log(dropped + 1e-20))
+    start = jnp.log(point.parameter_variance[1]) - point.parameters[1] ** 2
+    has_start = np.array([[0], [1], [1]], kept.dtype)
+    return jnp.sum(outliers) - (point.parameters[4] / 1.5) ** 2 / 2 + has_start * start / 2

@@ -1,0 +1,261 @@
+"""Forecasts of units, at the file's own prices or at others."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._errors import InputError
+from .._tabular import Tabular
+from ._calibrate import calibrate
+from ._design import Design, held
+from ._diagnosis import SAME_PRICE, price_moved
+from ._fit import Fit
+from ._model import Model, noise_size, price_index
+from ._product import ProductFit
+from ._replay import Replay
+from ._scenarios import Units
+
+_DRAWS = 1024
+_DEFAULT_PERIODS = 13
+_MOST_PERIODS = 10_000
+
+# The mean, the median and the two ends of the interval.
+_Summary = Float[np.ndarray, "4 periods"]
+
+
+class Forecast(NamedTuple):
+    """One product in one period. `units` is the mean, and `interval` holds 90% of outcomes."""
+
+    product: str
+    time: str | int
+    price: float
+    units: float
+    median: float
+    interval: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecasts(Tabular):
+    """The result of `forecast`. Iterating gives its rows.
+
+    Attributes:
+        rows: In time order within each product.
+        skipped: By product, why it has no forecast, with the remedy.
+        warnings: By product, reasons for caution.
+    """
+
+    rows: tuple[Forecast, ...]
+    skipped: dict[str, str]
+    warnings: dict[str, tuple[str, ...]]
+
+    def __iter__(self) -> Iterator[Forecast]:
+        return iter(self.rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __repr__(self) -> str:
+        return f"Forecasts({len(self)} rows, {len(self.skipped)} series skipped)"
+
+    def _columns(self) -> dict[str, list[Any]]:
+        columns = {name: [getattr(row, name) for row in self] for name in Forecast._fields[:-1]}
+        ends = {"low": 0, "high": 1}
+        return columns | {name: [row.interval[end] for row in self] for name, end in ends.items()}
+
+
+def forecast(
+    sales: Any, *, prices: Any = None, periods: int | None = None, **options: Any
+) -> Forecasts:
+    """Predict units sold, with 90% intervals.
+
+    By default this predicts the rows that have a price and no units. With `prices` it answers
+    "what if I charge this?" for the periods after the last recorded sales. Each price moves the
+    reference price for the periods after it. Covariates come from the file's rows where it has
+    them, and are otherwise at their usual values.
+
+    Args:
+        sales: A `Fit`, or anything that `calibrate` takes.
+        prices: One price to hold, a sequence with one price per coming period, or a dict of
+            either by product. A dict leaves the other products out.
+        periods: How many coming periods to predict. The last price is held to fill them. By
+            default the length of the sequence, or for one price the file's own coming periods,
+            or 13. Without `prices`, the file's coming prices are used, then the last is held.
+        **options: Passed to `calibrate`.
+
+    Raises:
+        InputError: If a price is not positive or a product is unknown.
+    """
+    if periods is not None and not (isinstance(periods, Integral) and 0 < periods <= _MOST_PERIODS):
+        raise InputError(f"periods={periods!r} must be a whole number from 1 to {_MOST_PERIODS:,}.")
+    by_name = isinstance(prices, Mapping)
+    asked = {name: _checked(own) for name, own in prices.items()} if by_name else {}
+    common = None if by_name or prices is None else _checked(prices)
+    if isinstance(sales, Fit) and options:
+        raise InputError(
+            f"{', '.join(options)} cannot change a finished fit. Pass options to calibrate instead."
+        )
+    fit = sales if isinstance(sales, Fit) else calibrate(sales, **{"backtest": False, **options})
+    indices = sorted(map(fit._index, asked)) if by_name else range(len(fit))
+
+    rows, skipped, warnings = [], {}, {}
+    for index in indices:
+        product, model = fit.products[index], fit._models.get(index)
+        if model is None:
+            skipped[product.name] = product.reason
+            continue
+        design = model.design
+        places, path = _requested(design, asked.get(product.name, common), periods)
+        reason = _refusal(model, product, path[places], len(places))
+        if reason is not None:
+            skipped[product.name] = reason
+            continue
+        past, coming = places[places < design.end], places[places >= design.end] - design.end
+        summary = np.hstack(
+            [_gaps(model, fit._replays[index], past), _coming(model, path[design.end :])[:, coming]]
+        )
+        times = _times(design.series.times, fit.sales.period, len(path))
+        for place, (mean, median, low, high) in zip(places, summary.T.tolist(), strict=True):
+            price = float(path[place])
+            rows.append(Forecast(product.name, times[place], price, mean, median, (low, high)))
+        if cautions := _cautions(model, product, path[places]):
+            warnings[product.name] = cautions
+    return Forecasts(tuple(rows), skipped, warnings)
+
+
+def _checked(prices: Any) -> np.ndarray:
+    try:
+        values = np.asarray(prices, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    usable = np.all(np.isfinite(values) & (values > 0))
+    if values.ndim > 1 or not 0 < values.size <= _MOST_PERIODS or not usable:
+        raise InputError(
+            f"Cannot forecast at prices {prices!r}. Give a positive number, or a sequence of them "
+            "with one for each coming period."
+        )
+    return values
+
+
+def _requested(
+    design: Design, prices: np.ndarray | None, periods: int | None
+) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, " periods"]]:
+    """The periods to predict, and the price in every period up to the last of them."""
+    series, end = design.series, design.end
+    priced = np.isfinite(series.price) & (series.price > 0)
+    path = held(series.price, priced)
+    if prices is None and periods is None:
+        return np.flatnonzero(priced & np.isnan(series.units)), path
+    if prices is not None:
+        own = len(prices) if prices.ndim else len(path) - end
+        periods = periods or own or _DEFAULT_PERIODS
+        path = np.append(path[:end], prices)
+    places = np.arange(end + (periods or 0))
+    return places[end:], path[np.minimum(places, len(path) - 1)]
+
+
+def _refusal(model: Model, product: ProductFit, prices: np.ndarray, rows: int) -> str | None:
+    if rows == 0:
+        return (
+            "No row has a price and no units. Add such rows for the coming periods, or give the "
+            "prices to try."
+        )
+    if not price_moved(model.design) and _beyond(product, prices, 2 * SAME_PRICE):
+        return (
+            f"The price never moved from {product.current_price:g}, so sales at another price "
+            "cannot be predicted. Forecast at that price, or try another for a few periods."
+        )
+    return None
+
+
+def _cautions(model: Model, product: ProductFit, prices: np.ndarray) -> tuple[str, ...]:
+    cautions = []
+    if _beyond(product, prices, 0.02):
+        low, high = product.price_range
+        cautions.append(
+            f"Sales were only seen at prices from {low:g} to {high:g}. Beyond them the forecast "
+            "rests on the shape of the demand curve alone."
+        )
+    if price_moved(model.design) and not model.posterior.falls:
+        cautions.append(
+            "Demand does not clearly fall with price in this history, so do not read the forecast "
+            "as the effect of a price change."
+        )
+    return tuple(cautions)
+
+
+def _beyond(product: ProductFit, prices: np.ndarray, slack: float) -> bool:
+    low, high = product.price_range
+    return bool(prices.min() < low * (1 - slack) or prices.max() > high * (1 + slack))
+
+
+def _coming(model: Model, prices: Float[np.ndarray, " periods"]) -> _Summary:
+    """The periods after the last recorded sales."""
+    if len(prices) == 0:
+        return np.empty((4, 0))
+    design, sample = model.design, model.sample(_DRAWS, (0,))
+    form, price = sample.form, prices[:, None] / design.price_scale
+    reference, smoothing = np.empty((len(price), _DRAWS)), -np.expm1(-sample.adaptation)
+    reference[0] = sample.reference
+    for period in range(1, len(price)):
+        last = reference[period - 1]
+        reference[period] = last + smoothing * (price[period - 1] - last)
+    index = price_index(price, form)
+    gap = index - price_index(reference, form)
+
+    size = noise_size(price, model.evidence.tilt)[:, form]
+    loading, fading = np.where(form == 0, size, 1), sample.fading(len(price)).T
+    centre = design.controls(design.end + np.arange(len(price))) @ sample.controls.T
+    centre += loading * fading * sample.level
+    centre -= sample.slope * index + np.where(gap < 0, sample.gain, sample.loss) * gap
+    drift = sample.level_variance * (1 - fading**2)
+    spread = np.sqrt(sample.white_variance * size**2 + drift * loading**2)
+    outcomes = centre + spread * sample.surprise
+    # The smearing covers one whole one-step surprise, of which `level` carries a part.
+    centre += (form > 0) * design.stretch * (drift - sample.level_doubt) / 2
+    return _summary(model, form, centre, outcomes)
+
+
+def _gaps(model: Model, run: Replay, periods: Int[np.ndarray, " periods"]) -> _Summary:
+    """Periods inside the history, each from the sales before it."""
+    if len(periods) == 0:
+        return np.empty((4, 0))
+    sample = model.sample(_DRAWS, (0,))
+    centre, spread = (part[:, periods][sample.form].T for part in (run.prediction, run.spread))
+    return _summary(model, sample.form, centre, centre + spread * sample.surprise)
+
+
+def _summary(
+    model: Model,
+    form: Int[np.ndarray, " draws"],
+    centre: Float[np.ndarray, "periods draws"],
+    outcomes: Float[np.ndarray, "periods draws"],
+) -> _Summary:
+    design, units = model.design, Units.of(model)
+    outcomes = design.units(outcomes, form == 0)
+    log_mean = np.minimum(units.origin[form] + units.response[form] * centre, 300)
+    # Linear demand can go below zero and sales cannot, so its mean is that of the outcomes.
+    mean = np.where(form == 0, outcomes, np.exp(log_mean)).mean(axis=1)
+    # The draws hold no outliers, so these take their share of the tails.
+    kept = np.mean(model.evidence.weight.sum(axis=1)[form]) / design.observed.sum()
+    tail = max((1 - 0.9 / max(kept, 0.9)) / 2, 0.01)
+    return np.vstack([mean, np.quantile(outcomes, [0.5, tail, 1 - tail], axis=1)])
+
+
+def _times(times: tuple[str | int, ...], period: str, count: int) -> list[str | int]:
+    """The series' own labels, continued to `count` periods."""
+    steps = np.arange(1, count - len(times) + 1)
+    before, last = times[-2:]
+    if isinstance(before, int) and isinstance(last, int):
+        return [*times, *(last + (last - before) * steps).tolist()]
+    dates = np.array(times[-12:], "datetime64[D]")
+    if "month" in period or "year" in period or "quarter" in period:
+        months = dates.astype("datetime64[M]")
+        later = months[-1] + (months[-1] - months[-2]) * steps
+        later = np.minimum(later + (dates - months).max(), (later + 1).astype(dates.dtype) - 1)
+    else:
+        later = dates[-1] + (dates[-1] - dates[-2]) * steps
+    return [*times, *np.datetime_as_string(later).tolist()]

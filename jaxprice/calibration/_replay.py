@@ -1,0 +1,112 @@
+"""Run fitted models through their histories, predicting each period from those before it."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ._design import Design
+from ._evidence import Evidence
+from ._model import noise_size, price_index
+from ._posterior import Posterior
+
+_CHUNK_PERIODS = 32768
+# A surprise of more standard deviations than this moves the level no further.
+_LARGEST_SURPRISE = 3.0
+
+
+class Replay(NamedTuple):
+    """One series' one-step predictions, on each form's scale, with all parameters held fixed."""
+
+    chance: Float[np.ndarray, " form"]
+    prediction: Float[np.ndarray, "form periods"]
+    spread: Float[np.ndarray, "form periods"]
+    residual: Float[np.ndarray, "form periods"]
+    reference: Float[np.ndarray, "form periods"]
+
+    def median_units(self, design: Design) -> Float[np.ndarray, " periods"]:
+        """The forms' medians, averaged by their probability."""
+        return self.chance @ design.units(self.prediction, np.arange(3)[:, None] == 0)
+
+
+def replay(designs: Sequence[Design], evidence: Evidence, posterior: Posterior) -> list[Replay]:
+    """Replay each design under its posterior mean, form by form."""
+    results = {}
+    for members in _similar_lengths(designs):
+        parts = _replay_chunk([designs[at] for at in members], members, evidence, posterior)
+        results.update(zip(members.tolist(), parts, strict=True))
+    return [results[at] for at in range(len(designs))]
+
+
+def smearing(design: Design, run: Replay, weight: np.ndarray) -> Float[np.ndarray, " form"]:
+    """Duan's estimate of the log of mean over exp(prediction), outliers aside; 0 if linear."""
+    end = design.end
+    units = np.where(design.observed, design.series.units, 0)[:end]
+    expected = np.exp(np.clip(design.stretch * run.prediction[:, :end], -50, 50))
+    ratio = np.sum(weight * units / expected, axis=1) / np.maximum(weight.sum(axis=1), 1e-9)
+    return np.log(np.maximum(ratio, 1e-300) / (design.units_scale + design.offset)) * [0, 1, 1]
+
+
+def _similar_lengths(designs: Sequence[Design]) -> Iterator[np.ndarray]:
+    lengths = np.array([len(design.price) for design in designs])
+    order = np.argsort(-lengths, kind="stable")
+    while len(order):
+        size = max(_CHUNK_PERIODS // lengths[order[0]], 16)
+        yield order[:size]
+        order = order[size:]
+
+
+def _replay_chunk(
+    designs: list[Design], members: np.ndarray, evidence: Evidence, posterior: Posterior
+) -> Iterator[Replay]:
+    weight = posterior.weight[members] + 1e-200
+    chance = weight.sum(axis=(2, 3))
+    weight = weight / chance[..., None, None]
+    mean = posterior.mean[members]
+    coefficients = np.einsum("sfkn,sfknc->csf", weight, mean)
+    ones = np.ones((*mean.shape[:-1], 1))
+    mix = weight[..., None] * np.concatenate([ones, -mean], axis=-1)
+    controls = np.einsum("sfkncv,sfknv->sfc", evidence.loadings[members], mix)[..., :-1]
+    white, level_variance, persistence = np.einsum(
+        "sfkn,sfknc->csf", weight, evidence.noise[members]
+    )
+    # Adaptation matters in proportion to the reference effect.
+    matters = np.sum(weight * np.abs(mean[..., 1]), axis=2) + 1e-250
+    log_adaptation = np.sum(matters * evidence.log_adaptation[members], -1) / matters.sum(-1)
+    smoothing = -np.expm1(-np.exp(log_adaptation))
+
+    length = max(len(design.price) for design in designs)
+    price, observed = np.ones((length, len(designs), 1)), np.zeros((length, len(designs), 1))
+    base, response = np.zeros((2, length, len(designs), 3))
+    for at, design in enumerate(designs):
+        count = len(design.price)
+        price[:count, at, 0], observed[:count, at, 0] = design.price, design.observed
+        base[:count, at] = design.controls(np.arange(count)) @ controls[at].T
+        response[:count, at] = design.responses().T
+
+    reference = np.empty(base.shape)
+    reference[0] = evidence.start[members]
+    for period in range(1, length):
+        last = reference[period - 1]
+        reference[period] = last + smoothing * (price[period - 1] - last)
+    form = np.arange(3)
+    index = price_index(price, form)
+    gap = index - price_index(reference, form)
+    base -= coefficients[0] * index + coefficients[1] * gap + coefficients[2] * np.abs(gap)
+
+    size = noise_size(price, evidence.tilt[members])
+    loading, white = np.where(form == 0, size, 1), white * size**2
+    prediction, spread = np.empty((2, *base.shape))
+    level, doubt, shock = 0.0, level_variance, level_variance * (1 - persistence**2)
+    for period in range(length):
+        prediction[period] = base[period] + loading[period] * level
+        spread[period] = np.sqrt(loading[period] ** 2 * doubt + white[period])
+        surprise = (response[period] - prediction[period]) / spread[period]
+        gain = observed[period] * doubt * loading[period] / spread[period]
+        level = persistence * (level + gain * surprise.clip(-_LARGEST_SURPRISE, _LARGEST_SURPRISE))
+        doubt = persistence**2 * (doubt - gain**2) + shock
+
+    histories = (prediction, spread, (response - base) / size, reference)
+    for at, design in enumerate(designs):
+        yield Replay(chance[at], *(part[: len(design.price), at].T.copy() for part in histories))

@@ -1,0 +1,157 @@
+"""Gradient search of the Kalman likelihood, for one series and one demand form.
+
+The linear coefficients drop out by least squares. Five parameters remain: log adaptation, the
+starting reference price, the level's persistence and share, and the tilt of noise with price.
+Fisher scoring moves them, with derivatives of the filter by autodiff, and each step also
+re-weighs the outliers.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ._candidates import LOG_ADAPTATION_SPREAD, PRIOR_SPREAD
+from ._kalman import (
+    Noise,
+    Observations,
+    Periods,
+    Scalar,
+    cross,
+    invert,
+    kalman_filter,
+    leave_one_out,
+    noise_model,
+    price_index,
+    reference_prices,
+    variance_floor,
+)
+
+# Parameters are measured from their prior means, which `unpack` adds.
+_SPREAD = np.array([LOG_ADAPTATION_SPREAD, 1.0, 1.3, 1.8, 1.5])
+_LONGEST_STEP = np.array([0.7, 2.0, 1.0, 1.5, 1.5])
+_STARTS = np.array([-1.4, 0.0, 1.3])
+_STEPS = 7
+_SEASON_SPREAD = 0.15
+
+
+class Point(NamedTuple):
+    """Where the search stands. `weight` is each period's chance of being no outlier."""
+
+    parameters: Float[Array, " 5"]
+    weight: Periods
+    variance: Scalar
+    outlier_rate: Scalar
+    parameter_variance: Float[Array, " 5"]
+
+
+class Parameters(NamedTuple):
+    log_adaptation: Scalar
+    start: Scalar
+    persistence: Scalar
+    share: Scalar
+    tilt: Scalar
+
+
+def unpack(data: Observations, parameters: Float[Array, " 5"]) -> Parameters:
+    adaptation, start, persistence, share, tilt = jnp.unstack(parameters)
+    return Parameters(
+        data.log_adaptation_range[1] + adaptation,
+        jnp.exp(data.log_start + data.log_start_spread * start),
+        lax.logistic(persistence + 1.5),
+        0.99 * lax.logistic(share - 0.5),
+        tilt,
+    )
+
+
+def control_ridge(data: Observations, season_spread: Array | float) -> Float[Array, " controls"]:
+    """The prior precision of each control's coefficient."""
+    return (data.control_spread * (1 + data.is_yearly * (season_spread - 1))) ** -2
+
+
+def search(data: Observations) -> Point:
+    """Try each start, and climb from the best."""
+    dtype = data.price.dtype
+    zeros = jnp.zeros(5, dtype)
+    first = Point(zeros, data.trusted, jnp.asarray(0.05, dtype), jnp.asarray(0.05, dtype), zeros)
+    starts = np.zeros((len(_STARTS) + _STEPS, 5), dtype)
+    starts[: len(_STARTS), 0] = _STARTS
+    is_start = np.arange(len(starts)) < len(_STARTS)
+
+    def choose(condition: Array, yes: Point, no: Point) -> Point:
+        return jax.tree.map(lambda a, b: lax.select(condition, a, b), yes, no)
+
+    def step(state: tuple[Point, Array], plan: tuple[Array, Array]) -> tuple[tuple, None]:
+        (best, best_height), (start, is_start) = state, plan
+        point, height = _climb(data, choose(is_start, first._replace(parameters=start), best))
+        keep = (~is_start | (height > best_height)) & jnp.isfinite(jnp.sum(point.parameters))
+        return (choose(keep, point, best), jnp.maximum(height, best_height)), None
+
+    (best, _), _ = lax.scan(step, (first, jnp.asarray(-jnp.inf, dtype)), (starts, is_start))
+    return best
+
+
+def _model(data: Observations, parameters: Array) -> tuple[Float[Array, "periods 3"], Noise]:
+    log_adaptation, start, *noise = unpack(data, parameters)
+    _, reference = reference_prices(data, log_adaptation, start)
+    index = price_index(data, data.price)
+    gap = index - price_index(data, reference)
+    return -jnp.stack([index, gap, jnp.abs(gap)], axis=1), noise_model(data, *noise)
+
+
+def _climb(data: Observations, point: Point) -> tuple[Point, Scalar]:
+    """One scoring step, and the log posterior at the point that it left."""
+    dtype, weight = data.price.dtype, point.weight
+    prior = (_SPREAD**-2).astype(dtype)
+    count = jnp.sum(weight) + 1e-3
+
+    prices, noise = _model(data, point.parameters)
+    columns = jnp.concatenate([data.response[:, None], prices, data.controls], axis=1)
+    filtered = kalman_filter(columns, noise, weight)
+    precision = weight / filtered.variance
+    weighted = filtered.surprise * precision[:, None]
+    gram = cross(weighted, filtered.surprise)
+    ridge = jnp.concatenate([(PRIOR_SPREAD**-2).astype(dtype), control_ridge(data, _SEASON_SPREAD)])
+    ridge = point.variance * ridge + 30 * jnp.finfo(dtype).eps * jnp.diagonal(gram)[1:]
+    inverse, _ = invert(gram[1:, 1:] + jnp.diag(ridge))
+    coefficients = jnp.sum(inverse * gram[0, 1:], axis=1)
+    controlled = data.response - jnp.sum(data.controls * coefficients[3:], axis=1)
+
+    def surprises(parameters: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        prices, noise = _model(data, parameters)
+        residual = controlled - jnp.sum(prices * coefficients[:3], axis=1)
+        filtered = kalman_filter(residual[:, None], noise, weight)
+        surprise = filtered.surprise[:, 0]
+        return (surprise, jnp.log(filtered.variance)), (residual, surprise)
+
+    jacobian = jax.jacfwd(surprises, has_aux=True)
+    (d_surprise, d_log_variance), (residual, surprise) = jacobian(point.parameters)
+    squares = precision * surprise**2
+    fitted = jnp.sum(1 - ridge * jnp.diagonal(inverse))
+    variance = jnp.sum(squares) / jnp.maximum(count - fitted, 1) + variance_floor(dtype)
+
+    # The noise scale and the coefficients follow the parameters, so their share of each
+    # derivative is projected out. Without that the search crawls along a ridge.
+    d_log_variance -= jnp.sum(weight[:, None] * d_log_variance, axis=0) / count
+    shared = cross(weighted[:, 1:], d_surprise)
+    information = (
+        cross(d_surprise * precision[:, None], d_surprise) - cross(shared, cross(inverse, shared))
+    ) / variance + cross(d_log_variance * weight[:, None], d_log_variance) / 2
+    score = squares[:, None] * d_log_variance / 2 - (precision * surprise)[:, None] * d_surprise
+    score = jnp.sum(score, axis=0) / variance - prior * point.parameters
+    covariance, _ = invert(information + np.diag(prior))
+    longest = _LONGEST_STEP.astype(dtype)
+    parameters = point.parameters + lax.clamp(-longest, jnp.sum(covariance * score, 1), longest)
+
+    error, spread = leave_one_out(residual, surprise, filtered.level_variance, noise, weight)
+    spread = spread * variance
+    log_density = -(error**2 / spread + jnp.log(2 * np.pi * spread)) / 2
+    odds = log_density + data.log_odds + jnp.log(1 / point.outlier_rate - 1)
+    weight = data.observed * lax.logistic(odds)
+    outlier_rate = (jnp.sum(data.observed - weight) + 0.25) / (jnp.sum(data.observed) + 50)
+
+    height = -count * jnp.log(variance) - jnp.sum(prior * point.parameters**2)
+    return Point(parameters, weight, variance, outlier_rate, jnp.diagonal(covariance)), height / 2
