@@ -12,6 +12,8 @@ from ._wording import listed, option, quoted
 
 _FAR_COLUMN = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{2,})\d+"[^>]*(?<!/)>')
 _ROW = re.compile(rb'<(?:\w+:)?row [^>]*?\br="(\d{1,12})"[^>]*(?<!/)>')
+# As text, the parser gives a number only nine decimals.
+_ROUNDED = r"^-?\d+\.\d{7,9}$"
 _IMPOSSIBLE_CELL = re.compile(rb' r="[A-Z]+\d{8}')
 
 
@@ -53,7 +55,16 @@ def read_workbook(data: bytes, archive: zipfile.ZipFile, form: Format) -> Table:
             f"{option('sheet', 'NAME')}."
         )
     _, head, place, cells = tables[chosen]
-    table = table_below_header(head[:place], head[place], cells[place + 1 :].get_columns())
+    columns = cells[place + 1 :].get_columns()
+    rounded = [column.str.contains(_ROUNDED).fill_null(False) for column in columns]
+    if any(mask.any() for mask in rounded):
+        sheet = workbook.load_sheet(chosen, header_row=None, skip_rows=0, dtypes="float")
+        numbers = sheet.to_polars()[place + 1 :].cast(pl.String).get_columns()
+        columns = [
+            exact.zip_with(mask & exact.is_not_null(), column)
+            for exact, mask, column in zip(numbers, rounded, columns, strict=True)
+        ]
+    table = table_below_header(head[:place], head[place], columns)
     if unread := [name for name in workbook.sheet_names if name != chosen]:
         table.notes.insert(0, f"Read the sheet {quoted(chosen)}, and not {listed(unread, 'or')}.")
     return table

@@ -176,6 +176,11 @@ def test_reading_needs_neither_jax_nor_pyarrow():
     subprocess.run([sys.executable, "-c", script], input=FORMS["xlsx"], check=True)
 
 
+def test_a_workbook_keeps_every_digit():
+    rows = changed(ROWS, "price", lambda price: float(f"{price / 3:.14f}"))
+    assert_holds(read(workbook(Sales=[["Title"], [], HEADER, *rows])), rows)
+
+
 def test_two_sheets_of_sales_need_a_choice():
     content = workbook(North=[HEADER, *ROWS[:20]], South=[HEADER, *ROWS[20:]])
     refused(content, '"North" and "South"', "--sheet")
