@@ -1,0 +1,64 @@
+"""Run a vmapped function over a catalogue, a chunk of series at a time."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_MOST_THREADS = 8
+
+
+def on_cpu(mesh: Mesh | None) -> bool:
+    return (jax.devices()[0] if mesh is None else mesh.devices.flat[0]).platform == "cpu"
+
+
+def map_chunks(
+    function: Callable[[Any], Any],
+    load: Callable[[Any], Any],
+    chunks: Sequence[Any],
+    mesh: Mesh | None,
+) -> Iterator[Any]:
+    """`function(load(chunk))` for each chunk in order, compiled, as NumPy arrays.
+
+    `load` gives a pytree of NumPy arrays whose first axis, a multiple of the mesh's size, runs
+    over series. `function` is compiled once for each shape, so pass the same object every time.
+    """
+    program, place = _program(function, mesh)
+    float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def run(chunk: Any) -> Any:
+        # The setting may come from a context manager, which other threads do not see.
+        with jax.enable_x64(float64):
+            return jax.tree.map(np.asarray, program(jax.tree.map(place, load(chunk))))
+
+    # The first chunk runs alone, so that it is compiled once.
+    yield from map(run, chunks[:1])
+    # Small scans leave XLA's own threads idle, so chunks run side by side. Collectives may not.
+    threads = min(os.cpu_count() or 1, _MOST_THREADS) if on_cpu(mesh) and mesh is None else 1
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(run, chunks[1:])
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _program(function: Callable[[Any], Any], mesh: Mesh | None) -> tuple[Callable, Callable]:
+    """The compiled function, and the function that puts an array where it runs."""
+    if mesh is None:
+        return jax.jit(function), lambda leaf: leaf
+    flat = Mesh(mesh.devices.reshape(-1), ("series",))
+    split = PartitionSpec("series")
+    sharded = jax.shard_map(function, mesh=flat, in_specs=split, out_specs=split, check_vma=False)
+
+    def place(leaf: np.ndarray) -> jax.Array:
+        sharding = NamedSharding(flat, split)
+        return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
+
+    # Every host gets every result.
+    return jax.jit(sharded, out_shardings=NamedSharding(flat, PartitionSpec())), place
