@@ -3,6 +3,10 @@ from . import repricing as repricing
 from ._errors import InputError as InputError
 from ._results import RESULTS as RESULTS
 from ._version import __version__ as __version__
+from .analysis._sensitivities import Sensitivities as Sensitivities
+from .analysis._sensitivities import sensitivities as sensitivities
+from .analysis._stationary import SteadyState as SteadyState
+from .analysis._steady_state import steady_state as steady_state
 from .calibration._calibrate import calibrate as calibrate
 from .calibration._fit import Fit as Fit
 from .calibration._forecast import Forecasts as Forecasts
