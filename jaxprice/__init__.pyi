@@ -7,6 +7,9 @@ from .analysis._sensitivities import Sensitivities as Sensitivities
 from .analysis._sensitivities import sensitivities as sensitivities
 from .analysis._stationary import SteadyState as SteadyState
 from .analysis._steady_state import steady_state as steady_state
+from .advice._advice import Advice as Advice
+from .advice._advice import ProductAdvice as ProductAdvice
+from .advice._recommend import recommend as recommend
 from .calibration._calibrate import calibrate as calibrate
 from .calibration._fit import Fit as Fit
 from .calibration._forecast import Forecasts as Forecasts

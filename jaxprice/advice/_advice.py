@@ -1,0 +1,218 @@
+"""The result of `recommend`."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._tabular import Tabular
+from ..calibration._fit import Fit
+from ..calibration._product import ProductFit
+from ._rules import Rules
+
+JSON_VERSION = 1
+CAVEAT = (
+    "Sales history shows what went with a price, not what the price caused. Confirm a large "
+    "change with a price test."
+)
+
+
+class Gain(NamedTuple):
+    """A gain in profit over holding the current price, as a share of that profit.
+
+    Attributes:
+        mean: The expected gain.
+        interval: Holds the true gain with 90% probability.
+        chance_of_loss: The probability that holding the current price is better.
+    """
+
+    mean: float
+    interval: tuple[float, float]
+    chance_of_loss: float
+
+
+class PriceTest(NamedTuple):
+    """Alternate `low` and `high`, each for `block` periods at a time, for `periods` periods."""
+
+    low: float
+    high: float
+    block: int
+    periods: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProductAdvice:
+    """The advice for one product. With no advice, the fields from `price` on are empty.
+
+    Attributes:
+        product: The series' name.
+        status: "ok"; "at_bound" if a bound or a rule holds the price back; or "no_advice".
+        reason: Which bound, or why there is no advice and what to do about it.
+        warnings: Reasons for caution, in plain sentences.
+        fit: The product's fitted model and backtest.
+        price_test: Where the data say little, the test that would teach the most.
+        price: The price for the next period.
+        price_interval: Holds the truly best next price with 90% probability.
+        plan: One price per period, starting with `price`.
+        is_cycle: Whether the plan keeps moving between high and low prices.
+        steady_price: The mean price once the plan has settled.
+        profit_gain: The plan's gain over its periods, counting the worth of the reference price
+            left behind. `None` if the current price earns nothing.
+        extra_profit: The same gain, expected, in money.
+        constant_price: The best single price for the plan's periods.
+        constant_gain: Its gain, measured as `profit_gain` is.
+        reference_bands: The 5%, 50% and 95% points of the reference price in each period.
+        profit_bands: The same for each period's profit, with the noise in sales.
+        profit_curve: Rows of constant prices, and the 5% point, mean and 95% point of their
+            profit over the plan's periods.
+    """
+
+    product: str
+    status: Literal["ok", "at_bound", "no_advice"]
+    reason: str | None
+    warnings: tuple[str, ...]
+    fit: ProductFit = field(repr=False)
+    price_test: PriceTest | None = None
+    price: float | None = None
+    price_interval: tuple[float, float] | None = None
+    plan: tuple[float, ...] = ()
+    is_cycle: bool = False
+    steady_price: float | None = None
+    profit_gain: Gain | None = None
+    extra_profit: float | None = None
+    constant_price: float | None = None
+    constant_gain: Gain | None = None
+    reference_bands: Float[np.ndarray, "3 periods"] | None = field(default=None, repr=False)
+    profit_bands: Float[np.ndarray, "3 periods"] | None = field(default=None, repr=False)
+    profit_curve: Float[np.ndarray, "4 prices"] | None = field(default=None, repr=False)
+
+    @property
+    def current_price(self) -> float:
+        """The last price at which sales were recorded."""
+        return self.fit.current_price
+
+    def to_dict(self) -> dict[str, Any]:
+        """This product's entry in `jaxprice recommend --json`."""
+        fit, backtest = self.fit, self.fit.backtest
+        entry = {
+            "product": self.product,
+            "status": self.status,
+            "reason": self.reason,
+            "warnings": self.warnings,
+            "current_price": fit.current_price,
+            "cost": fit.cost,
+            "price": self.price,
+            "price_interval": self.price_interval,
+            "plan": self.plan,
+            "is_cycle": self.is_cycle,
+            "steady_price": self.steady_price,
+            "reference_price": fit.reference_price,
+            "form": fit.form,
+            "reference_effect": fit.reference_effect,
+            "parameters": fit.parameters,
+            "profit_gain": self.profit_gain,
+            "extra_profit": self.extra_profit,
+            "constant_price": self.constant_price,
+            "constant_gain": self.constant_gain,
+            "backtest": backtest
+            and {
+                "periods": len(backtest.periods),
+                "error": backtest.error,
+                "baseline_error": backtest.baseline_error,
+            },
+            "price_test": self.price_test,
+        }
+        return strict_json(entry)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Advice(Tabular):
+    """Advice for every series in a file. Made by `recommend`.
+
+    `advice[name]` is one product's `ProductAdvice`, and iterating gives them all. As a table it
+    has one row per product.
+
+    Attributes:
+        fit: The fit on which the advice rests.
+        products: One per series, in the order of `fit.products`.
+    """
+
+    fit: Fit
+    products: tuple[ProductAdvice, ...]
+    _rules: Rules
+
+    def __getitem__(self, name: str) -> ProductAdvice:
+        return self.products[self.fit.products.index(self.fit[name])]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.fit
+
+    def __iter__(self) -> Iterator[ProductAdvice]:
+        return iter(self.products)
+
+    def __len__(self) -> int:
+        return len(self.products)
+
+    def __repr__(self) -> str:
+        advised = sum(product.price is not None for product in self.products)
+        return f"Advice({len(self)} series, {advised} with a price)"
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `jaxprice recommend --json` prints: plain types, with `None` for NaN."""
+        return {
+            "format_version": JSON_VERSION,
+            "period": self.fit.sales.period,
+            "products": [product.to_dict() for product in self.products],
+        }
+
+    def _columns(self) -> dict[str, list[Any]]:
+        rows = [_row(product) for product in self.products]
+        return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def _row(advice: ProductAdvice) -> dict[str, Any]:
+    gain, fit = advice.profit_gain, advice.fit
+    price_low, price_high = advice.price_interval or (None, None)
+    gain_low, gain_high = gain.interval if gain else (None, None)
+    row = {
+        "product": advice.product,
+        "status": advice.status,
+        "current_price": fit.current_price,
+        "price": advice.price,
+        "price_low": price_low,
+        "price_high": price_high,
+        "profit_gain": gain and gain.mean,
+        "profit_gain_low": gain_low,
+        "profit_gain_high": gain_high,
+        "chance_of_loss": gain and gain.chance_of_loss,
+        "extra_profit": advice.extra_profit,
+        "steady_price": advice.steady_price,
+        "constant_price": advice.constant_price,
+        "constant_gain": advice.constant_gain and advice.constant_gain.mean,
+        "reference_price": fit.reference_price,
+        "cost": fit.cost,
+        "form": fit.form,
+        "reference_effect": fit.reference_effect,
+        "backtest_error": fit.backtest and fit.backtest.error,
+        "baseline_error": fit.backtest and fit.backtest.baseline_error,
+        "reason": advice.reason,
+        "warnings": " ".join(advice.warnings) or None,
+        "plan": list(advice.plan),
+    }
+    return strict_json(row)
+
+
+def strict_json(value: Any) -> Any:
+    """Nested results as dicts, lists and plain numbers, with `None` for NaN and infinity."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {key: strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [strict_json(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,159 @@
+"""From a planner's outcome to advice in the user's units and in plain words."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from ..calibration._product import ProductFit
+from ..sales._sales import Series
+from ._advice import Gain, PriceTest, ProductAdvice
+from ._planner import Outcome
+from ._price_test import TEST_PERIODS
+from ._rules import SLACK, Rules
+
+# A price test is suggested where doubt about demand costs this share of profit.
+_WORTH_TESTING = 0.01
+
+
+def decline(fit: ProductFit, reason: str, rules: Rules) -> ProductAdvice:
+    """No advice. Where the prices tried are too close together, a test of wider ones."""
+    test = None
+    low, high = fit.price_range
+    if fit.reason is not None and fit.form is not None and high < 1.2 * low:
+        change = 0.1 if rules.max_change is None else rules.max_change / (2 + rules.max_change)
+        swing = min(change, 0.1) * fit.current_price
+        low = max(fit.current_price - swing, rules.min_price or 0, np.nan_to_num(fit.cost))
+        high = min(fit.current_price + swing, rules.max_price or math.inf)
+        low, high = rules.on_step(low, high)
+        test = PriceTest(float(low), float(high), 3, TEST_PERIODS) if low < high else None
+    return ProductAdvice(
+        product=fit.name,
+        status="no_advice",
+        reason=reason,
+        warnings=fit.warnings,
+        fit=fit,
+        price_test=test,
+    )
+
+
+def explain(fit: ProductFit, series: Series, outcome: Outcome, rules: Rules) -> ProductAdvice:
+    if not all(np.isfinite(field).all() for field in outcome):
+        reason = "The fitted demand gives no finite profit over these prices. Narrow the bounds."
+        return decline(fit, reason, rules)
+    scale = fit.current_price
+    plan = [scale]
+    for price in np.asarray(outcome.plan).tolist():
+        plan.append(rules.exact(fit, price * scale, plan[-1]))
+    plan = plan[1:]
+    first_low, first_high = (
+        rules.exact(fit, price * scale, scale) for price in _interval(outcome.best_first_price)
+    )
+    baseline = np.asarray(outcome.baseline_profit)
+    gain = _as_share(outcome.gain, baseline)
+    is_cycle = _is_cycle(np.array(plan))
+    reason = _binding(fit, plan[0], rules)
+    curve = (baseline + np.asarray(outcome.curve_gain)) * scale
+    test_low, test_high, block = np.asarray(outcome.test).tolist()
+    test = PriceTest(
+        *(rules.exact(fit, price * scale, scale) for price in (test_low, test_high)),
+        block=round(block),
+        periods=TEST_PERIODS,
+    )
+    in_doubt = outcome.worth_of_knowing > _WORTH_TESTING * abs(np.mean(baseline + outcome.gain))
+    return ProductAdvice(
+        product=fit.name,
+        status="ok" if reason is None else "at_bound",
+        reason=reason,
+        warnings=(*fit.warnings, *_cautions(fit, series, plan, gain, is_cycle)),
+        fit=fit,
+        price_test=test if in_doubt and test.low < test.high else None,
+        price=plan[0],
+        price_interval=(min(first_low, plan[0]), max(first_high, plan[0])),
+        plan=tuple(plan),
+        is_cycle=is_cycle,
+        steady_price=plan[0] if rules.constant else float(outcome.steady_price) * scale,
+        profit_gain=gain,
+        extra_profit=float(np.mean(outcome.gain)) * scale,
+        constant_price=rules.exact(fit, float(outcome.constant_price) * scale, scale),
+        constant_gain=_as_share(outcome.constant_gain, baseline),
+        reference_bands=_bands(outcome.reference) * scale,
+        profit_bands=_bands(outcome.profit) * scale,
+        profit_curve=np.insert(
+            _bands(curve)[::2], [0, 1], [outcome.curve_prices * scale, curve.mean(1)], 0
+        ),
+    )
+
+
+def _bands(draws: Float[np.ndarray, "*batch draws"]) -> Float[np.ndarray, "3 *batch"]:
+    # With few draws, NumPy's default quantiles would hold less than 90%.
+    return np.quantile(draws, [0.05, 0.5, 0.95], axis=-1, method="hazen")
+
+
+def _interval(draws: Float[np.ndarray, " draws"]) -> tuple[float, float]:
+    low, _, high = _bands(draws).tolist()
+    return low, high
+
+
+def _as_share(
+    gain: Float[np.ndarray, " draws"], profit: Float[np.ndarray, " draws"]
+) -> Gain | None:
+    if profit.mean() <= 0:
+        return None
+    # A draw that earns next to nothing would make any gain look enormous.
+    shares = gain / np.maximum(profit, profit.mean() / 4)
+    shares = np.where(np.abs(shares) < 1e-6, 0, shares)
+    mean = float(gain.mean() / profit.mean()) if shares.any() else 0.0
+    low, high = _interval(shares)
+    return Gain(mean, (min(low, mean), max(high, mean)), float(np.mean(shares < 0)))
+
+
+def _is_cycle(plan: Float[np.ndarray, " periods"]) -> bool:
+    """Whether the price both climbs and falls by 5%, after any first move."""
+    later = plan[1:]
+    climbs = later > 1.05 * np.minimum.accumulate(later)
+    falls = later * 1.05 < np.maximum.accumulate(later)
+    return bool(climbs.any() and falls.any() and np.any(np.abs(np.diff(later)) > 0.02 * later[1:]))
+
+
+def _binding(fit: ProductFit, price: float, rules: Rules) -> str | None:
+    """The bound or rule that the first price rests on."""
+    low, high = rules.on_step(*rules.price_range(fit))
+    near = lambda bound: math.isclose(price, bound, rel_tol=2 * SLACK)
+    if near(high) and (rules.max_price is not None or not near(low) or rules.min_price is None):
+        if rules.max_price is not None:
+            return "Held down by --max-price."
+        return "At the highest price tried so far. A higher one may be better: test it."
+    if near(low):
+        if rules.min_price is not None:
+            return "Held up by --min-price."
+        return "At the lowest price tried so far. A lower one may be better: test it."
+    if any(map(near, rules.window(fit, fit.current_price))):
+        return "Moves as far as --max-change allows."
+    return None
+
+
+def _cautions(
+    fit: ProductFit, series: Series, plan: list[float], gain: Gain | None, is_cycle: bool
+) -> list[str]:
+    cautions = []
+    low, high = fit.price_range
+    if min(plan) < low * 0.995 or max(plan) > high * 1.005:
+        cautions.append(
+            f"The plan leaves the prices tried so far, {low:g} to {high:g}. Its gain is an "
+            "extrapolation."
+        )
+    usual = float(np.median(series.price[np.isfinite(series.price + series.units)][-13:]))
+    if gain is None:
+        cautions.append("The current price earns no profit, so the gain is given only in money.")
+    elif fit.current_price < 0.9 * usual:
+        cautions.append(
+            f"The current price looks like a promotion: the usual one is {usual:g}. The gain is "
+            "against keeping the promotion on."
+        )
+    if is_cycle:
+        cautions.append(
+            "A high-low cycle earns less than stated if customers learn to wait for the low "
+            "price, or stock up at it."
+        )
+    return cautions

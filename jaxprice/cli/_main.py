@@ -1,0 +1,57 @@
+"""The `jaxprice` command. Nothing here imports JAX until a command runs."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from .._errors import InputError
+from .._text import printable
+from .._version import __version__
+from ._demo import demo
+from ._forecast import forecast
+from ._recommend import recommend
+from ._runtime import prepare_jax
+
+app = App(
+    name="jaxprice",
+    help="Prices, and their risk, from a sales history.",
+    version=__version__,
+    default_parameter=Parameter(negative=()),
+    help_format="plaintext",
+)
+for _command in (demo, recommend, forecast):
+    app.command(_command)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command and give its exit code."""
+    try:
+        command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
+        if command.__module__.startswith("jaxprice."):
+            prepare_jax()
+        command(*bound.args, **bound.kwargs)
+        sys.stdout.flush()
+    except (InputError, CycloptsError) as error:
+        hint = " See jaxprice --help." if isinstance(error, CycloptsError) else ""
+        message = "\n".join(map(printable, str(error).splitlines()))
+        print(f"Error: {message}{hint}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        return 141
+    return 0
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        # A name that the terminal's encoding lacks is spelled out, not fatal.
+        stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
+    try:
+        code = run(sys.argv[1:])
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        code = 130
+    sys.stderr.flush()
+    # Every file is closed by now. An orderly exit would wait for JAX's threads and teardown.
+    os._exit(code)

@@ -1,0 +1,33 @@
+"""Prices, shares and price tests, as a shop owner would write them."""
+
+import math
+
+from ..advice._advice import PriceTest
+
+
+def money(amount: float | None, like: float | None = None) -> str:
+    """Two decimals, or as many as three digits of `like` need; by default of the amount itself."""
+    if amount is None or not math.isfinite(amount):
+        return "–"
+    size = abs(amount if like is None else like)
+    decimals = 2 if not 0 < size < 0.1 else 2 - math.floor(math.log10(size))
+    return f"{amount:,.{decimals}f}"
+
+
+def percent(share: float) -> str:
+    return f"{share:+.0%}" if abs(share) >= 0.1 else f"{round(share, 3) + 0.0:+.1%}"
+
+
+def count(number: int, period: str) -> str:
+    """Such as "13 weeks", or "13 periods of 2 weeks"."""
+    plural = "s" * (number != 1)
+    if period[0].isdigit():
+        return f"{number} period{plural} of {period}"
+    return f"{number} {period}{plural}"
+
+
+def describe_test(test: PriceTest, period: str) -> str:
+    return (
+        f"To learn more, alternate {money(test.low)} and {money(test.high)}, "
+        f"{count(test.block, period)} at a time, for {count(test.periods, period)}."
+    )
