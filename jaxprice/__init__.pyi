@@ -3,13 +3,13 @@ from . import repricing as repricing
 from ._errors import InputError as InputError
 from ._results import RESULTS as RESULTS
 from ._version import __version__ as __version__
+from .advice._advice import Advice as Advice
+from .advice._advice import ProductAdvice as ProductAdvice
+from .advice._recommend import recommend as recommend
 from .analysis._sensitivities import Sensitivities as Sensitivities
 from .analysis._sensitivities import sensitivities as sensitivities
 from .analysis._stationary import SteadyState as SteadyState
 from .analysis._steady_state import steady_state as steady_state
-from .advice._advice import Advice as Advice
-from .advice._advice import ProductAdvice as ProductAdvice
-from .advice._recommend import recommend as recommend
 from .calibration._calibrate import calibrate as calibrate
 from .calibration._fit import Fit as Fit
 from .calibration._forecast import Forecasts as Forecasts

@@ -37,7 +37,7 @@ SHOP = {
 
 
 class Verdict(NamedTuple):
-    """The best next price under the true demand, and the advised plan's share of the best profit."""
+    """The truly best next price, and the advised plan's share of the best profit."""
 
     best_price: float
     profit_share: float
