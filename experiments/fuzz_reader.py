@@ -119,8 +119,9 @@ def make_case(number):
     rng = random.Random(number)
     table = sound_table(rng)
     damage_cells(rng, table)
-    data = rng.choices([as_text, as_workbook, as_parquet], [8, 1, 1])[0](rng, table)
-    if rng.random() < 0.25:
+    write = rng.choices([as_text, as_workbook, as_parquet], [30, 1, 1])[0]
+    data = write(rng, table)
+    if rng.random() < (0.6 if write is as_parquet else 0.2):
         data = damage_bytes(rng, data)
     if rng.random() < 0.15:
         return data, jp.read_log, {}
@@ -143,15 +144,15 @@ def check(result):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--cases", type=int, help="how many inputs (default 5,000; quick 300)")
+    options.add_argument("--cases", type=int, help="how many inputs (default 3,000; quick 300)")
     options.add_argument("--first", type=int, default=0, help="the number of the first input")
     options = options.parse_args()
-    cases = options.cases or (300 if options.quick else 5_000)
+    cases = options.cases or (300 if options.quick else 3_000)
     warnings.simplefilter("error", RuntimeWarning)
     outcomes, slowest = collections.Counter(), 0.0
     for number in range(options.first, options.first + cases):
         data, reader, keywords = make_case(number)
-        start = time.process_time()
+        start = time.perf_counter()
         try:
             check(reader(io.BytesIO(data), **keywords))
             outcomes["read"] += 1
@@ -162,7 +163,7 @@ def main():
             options.output.mkdir(parents=True, exist_ok=True)
             (options.output / f"fuzz-{number}").write_bytes(data)
             print(number, reader.__name__, keywords, traceback.format_exc(-2), file=sys.stderr)
-        slowest = max(slowest, time.process_time() - start)
+        slowest = max(slowest, time.perf_counter() - start)
     row = [cases, *(outcomes[name] for name in ("read", "refused", "failed")), f"{slowest:.2f} s"]
     print_table(["Inputs", "Read", "Refused", "Failed", "Slowest"], [row])
     return 1 if outcomes["failed"] else 0

@@ -76,16 +76,20 @@ class Calendar:
 def strays(time: Float[np.ndarray, " rows"], dated: bool) -> Bool[np.ndarray, " rows"]:
     """The rows at a few times that lie far from all the others, as a mistyped year does."""
     distinct = np.unique(time)
-    if len(distinct) < 6:
+    count, gaps = len(distinct), np.diff(distinct)
+    if count < 3:
         return np.zeros(len(time), bool)
-    gaps = np.diff(distinct)
-    few = max(2, len(distinct) // 50)
-    core = distinct[-1 - few] - distinct[few]
-    usual = np.median(gaps)
-    wide = gaps > max(min(50 * usual, max(core, 20 * usual)), 330 if dated else 50)
-    before, after = np.flatnonzero(wide[:few]), np.flatnonzero(wide[-few:])
-    first = distinct[before[-1] + 1] if len(before) else distinct[0]
-    last = distinct[after[0] - few - 1] if len(after) else distinct[-1]
+    year, usual = 330 if dated else 50, np.median(gaps)
+    # How many times lie on the thinner side of each gap. More of them need a wider gap.
+    beyond = np.minimum(np.arange(1, count), np.arange(count - 1, 0, -1))
+    middle = distinct[-1 - count // 4] - distinct[count // 4]
+    wide = (beyond <= count // 4) & (gaps > max(10 * middle, 10 * year))
+    if count >= 6:
+        threshold = max(min(50 * usual, max(2 * middle, 20 * usual)), year)
+        wide |= (beyond <= max(2, count // 50)) & (gaps > threshold)
+    cuts = np.flatnonzero(wide)
+    first = distinct[cuts[cuts < count // 2].max(initial=-1) + 1]
+    last = distinct[cuts[cuts >= count // 2].min(initial=count - 1)]
     return (time < first) | (time > last)
 
 

@@ -143,7 +143,7 @@ class Columns:
         return self.claim(role, candidates[:1])[0]
 
     def _missing(self, role: str) -> InputError:
-        hint = ""
+        hint = " A table needs a header row, and each product's figures in rows of their own."
         if role == "price" and any("revenue" in squashed(header) for header in self.free):
             hint = " Revenue divided by units is a poor price, since discounts for bulk bias it."
         return InputError(
@@ -210,6 +210,9 @@ def require_units_not_money(
         chance = np.minimum(np.where(price % 1 == 0, 1, 2 * rounding) / price, 1).mean()
         like_takings = on_multiple.mean() > (1 + chance) / 2
         if not (has_currency or like_takings or (in_cents and not whole)):
+            columns.table.notes.append(
+                f"Took {quoted(header)} as units, not money: it does not follow the prices' cents."
+            )
             return
     raise InputError(
         f"The column {quoted(header)} could be money or units. If it counts units, give "

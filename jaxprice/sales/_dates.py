@@ -89,9 +89,8 @@ def _tokens(text: str | None) -> list[str]:
     if text is None or len(text) > 60:
         return []
     text = plain(text)
-    if span := _RANGE.fullmatch(text):
-        text = span[1]
-    return re.findall(r"[0-9]+|[^\W\d_]+", _FILLER.sub(" ", text))
+    span = _RANGE.fullmatch(text)
+    return re.findall(r"[0-9]+|[^\W\d_]+", _FILLER.sub(" ", span[1] if span else text))
 
 
 @functools.lru_cache(maxsize=1024)

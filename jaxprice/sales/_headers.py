@@ -66,9 +66,10 @@ _PATTERNS = {
     "description": f"(?:{_ITEM})?(?:description|desc|bezeichnung)|name|title|brand|code|model",
     "store": f"(?:{_STORE})(?:s|name|{_NUMBER})?",
     "place": f"(?:region|market|city|state|country|area|zone|territory)(?:name|{_NUMBER})?",
-    "invoice": f"(?:{_SALE})(?:{_NUMBER}|nummer|ref)?|(?:sale|txn|line)(?:{_NUMBER})",
+    "invoice": f"(?:{_SALE}|sale|txn)(?:{_NUMBER}|nummer|ref)|invoice|receipt|transaction",
     "customer": f"(?:customer|client|buyer|user|cashier|payment)(?:name|type|method|{_NUMBER})?",
-    "index": r"unnamed\d*|column\d+|index|indexlevel\d|level\d|row|rowid|rownames|id|x|no|",
+    "index": r"unnamed\d*|column\d+|index|indexlevel\d|level\d|row|rowid|rownames|id|x|no"
+    "|order|line|",
 }
 _FAMILIES = (
     ("date", "day", "week", "month", "quarter", "year", "period"),

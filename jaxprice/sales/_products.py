@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from .._errors import InputError
 from . import _limits
@@ -127,15 +127,13 @@ def note_suspect_labels(table: Table, products: Products) -> None:
             )
 
 
-def further_products(
-    columns: Columns, products: Products, rows: Rows, day: Float[np.ndarray, " rows"]
-) -> list[str]:
+def further_products(columns: Columns, products: Products, rows: Rows) -> list[str]:
     """Columns with unfamiliar headers that split shared periods into whole histories."""
     table = columns.table
     if columns.given("product") is not None or _invoice_headers(columns):
         return []
-    distinct = ~repeats(rows.series, day, rows.price, rows.units)
-    rows, day = rows.take(distinct), day[distinct]
+    rows = rows.take(~repeats(rows.series, np.floor(rows.time), rows.price, rows.units))
+    day = np.floor(rows.time)
     shared = int(repeats(rows.series, day).sum())
     if shared <= 0.02 * len(rows):
         return []
@@ -180,11 +178,14 @@ def _invoice_headers(columns: Columns) -> list[str]:
     return [header for header in headers if columns.table.column(header).n_unique() > 1]
 
 
-def are_invoice_lines(
-    columns: Columns, products: Products, rows: Rows, day: Float[np.ndarray, " rows"]
-) -> bool:
+def are_invoice_lines(columns: Columns, products: Products, rows: Rows, dated: bool) -> bool:
     """Whether rows are single sales. A few clashes among period totals are faults instead."""
-    lines = bool(_invoice_headers(columns)) or _share_periods_like_lines(columns, rows, day)
+    day = np.floor(rows.time)
+    daily = dated and bool((np.diff(np.unique(day)) < 7).any())
+    if _invoice_headers(columns):
+        lines = daily or bool(repeats(rows.series, day).any())
+    else:
+        lines = _share_periods_like_lines(columns, rows, daily)
     if lines and not products.headers and columns.given("product") is None:
         table = columns.table
         labels = [h for h in _label_columns(columns) if not meaning_any([h], "place")]
@@ -196,9 +197,9 @@ def are_invoice_lines(
     return lines
 
 
-def _share_periods_like_lines(columns: Columns, rows: Rows, day: np.ndarray) -> bool:
-    distinct = ~repeats(rows.series, rows.time, rows.price, rows.units)
-    rows, day = rows.take(distinct), day[distinct]
+def _share_periods_like_lines(columns: Columns, rows: Rows, daily: bool) -> bool:
+    rows = rows.take(~repeats(rows.series, rows.time, rows.price, rows.units))
+    day = np.floor(rows.time)
     shared = repeats(rows.series, day)
     if shared.sum() <= max(2, 0.05 * len(rows)):
         return False
@@ -208,7 +209,7 @@ def _share_periods_like_lines(columns: Columns, rows: Rows, day: np.ndarray) -> 
     series, _, count = counts.sort("series", "day").to_numpy().T
     # Customers come in changing numbers, whereas rows for stores or years repeat evenly.
     changes = (np.diff(count) != 0)[np.diff(series) == 0]
-    if changes.sum() > 0.25 * len(changes):
+    if daily and changes.sum() > 0.25 * len(changes):
         return True
     if len(np.unique(rows.series[shared])) <= len(np.unique(rows.series)) / 2:
         return False

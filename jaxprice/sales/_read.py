@@ -116,7 +116,7 @@ def read_sales(
     values[:, : len(read)] = np.column_stack([column.values for column in read.values()])
     products = _products.identify(table, product_headers)
     body = Rows(np.arange(len(table)), products.series, times.values, values)
-    products, lines = _settle_series(columns, products, body, rows)
+    products, lines = _settle_series(columns, products, body, times.dated, rows)
     body = replace(body, series=products.series)
 
     faults = Faults()
@@ -176,19 +176,18 @@ def _require_valid_options(cost: Any, margin: Any, rows: Any, duplicates: Any) -
 
 
 def _settle_series(
-    columns: Columns, products: Products, body: Rows, rows: str | None
+    columns: Columns, products: Products, body: Rows, dated: bool, rows: str | None
 ) -> tuple[Products, bool]:
     """The series, once the rows have had their say, and whether the rows are invoice lines."""
     body = body.take(np.isfinite(body.time))
-    day = np.floor(body.time)
-    if rows != "lines" and (further := _products.further_products(columns, products, body, day)):
+    if rows != "lines" and (further := _products.further_products(columns, products, body)):
         headers = [*products.headers, *further]
         headers.sort(key=lambda header: not meaning_any([header], "store", "place"))
         products = _products.identify(columns.table, headers)
         body = replace(body, series=products.series[body.position])
     _products.note_suspect_labels(columns.table, products)
     if rows is None:
-        return products, _products.are_invoice_lines(columns, products, body, day)
+        return products, _products.are_invoice_lines(columns, products, body, dated)
     return products, rows == "lines"
 
 

@@ -8,6 +8,7 @@ import polars as pl
 from jaxtyping import Bool, Float, Int
 
 from .._errors import InputError
+from ._numbers import NumberReader
 from ._table import Table, holds
 from ._times import Times, read_times
 from ._wording import option
@@ -88,7 +89,7 @@ def keep_timed_rows(
     is_log: bool = False,
 ) -> Times:
     """Remove totals, remarks and undated rows from a table, and read the times of the rest."""
-    table.leave_out(_totals(table, time_headers, price), "totals row")
+    table.leave_out(_totals(table, time_headers, price, units, decimal), "totals row")
     times = read_times(
         table, time_headers, date_order=date_order, decimal=decimal, keep_numbers=is_log
     )
@@ -110,7 +111,9 @@ def keep_timed_rows(
     return times.take(~undated)
 
 
-def _totals(table: Table, time_headers: Sequence[str], price: str) -> Bool[np.ndarray, " rows"]:
+def _totals(
+    table: Table, time_headers: Sequence[str], price: str, units: str, decimal: str | None
+) -> Bool[np.ndarray, " rows"]:
     """Rows that sum others. A product may be called "Total", so the word alone is not enough."""
     totals = np.zeros(len(table), bool)
     untimed = holds(table.column(time_headers[-1]).is_null())
@@ -124,6 +127,23 @@ def _totals(table: Table, time_headers: Sequence[str], price: str) -> Bool[np.nd
             totals |= mentions
         elif mentions.any():
             alone = holds(column.str.contains(rf"(?i)^(?:{_TOTAL}):?$"))
-            closes_table = alone.sum() == 1 and alone[-1]
-            totals |= (mentions & untimed) | (alone & (closes_table or unpriced[alone].all()))
+            totals |= mentions & untimed
+            alone &= ~untimed
+            if alone.any() and (
+                (alone.sum() == 1 and alone[-1])
+                or unpriced[alone].all()
+                or _sum_the_others(table, alone, time_headers, units, decimal)
+            ):
+                totals |= alone
     return totals
+
+
+def _sum_the_others(
+    table: Table, rows: np.ndarray, time_headers: Sequence[str], units: str, decimal: str | None
+) -> bool:
+    """Whether some rows hold, for each of their times, the units of all the other rows."""
+    sold = np.nan_to_num(NumberReader(table, decimal).read(units).values)
+    times = {str(place): table.column(header) for place, header in enumerate(time_headers)}
+    frame = pl.DataFrame({**times, "own": sold * rows, "others": sold * ~rows})
+    sums = frame.group_by(list(times)).sum().filter(pl.col("own") > 0)
+    return len(sums) > 0 and np.isclose(sums["own"], sums["others"], rtol=1e-3).mean() > 0.9

@@ -17,6 +17,7 @@ from .._text import printable
 from . import _limits
 from ._delimited import read_delimited
 from ._frames import from_pandas, from_polars, read_parquet
+from ._isolated import parse_apart
 from ._table import Format, Table
 from ._wording import listed, option
 from ._workbook import read_workbook
@@ -110,14 +111,14 @@ def _parse(data: bytes, form: Format, unpacked: bool = False) -> Table:
                 # The sizes above are only claims. A member that is longer fails its checksum.
                 if archive.testzip() is not None:
                     raise zipfile.BadZipFile("a checksum is wrong")
-                return read_workbook(data, archive, form)
+                return parse_apart(read_workbook, data, form)
             data = _only_member(archive, unpacked)
         return _parse(data, form, unpacked=True)
     if form.sheet is not None:
         raise InputError(f"The file is not a workbook. Leave out {option('sheet')}.")
     if data.startswith(b"PAR1"):
         with _reporting_damage("Parquet file"):
-            return read_parquet(data)
+            return parse_apart(read_parquet, data)
     for signature, kind in _OTHER_FORMATS.items():
         if data.startswith(signature):
             raise InputError(f"The file is {kind}. Save it as CSV, xlsx or Parquet.")
@@ -141,9 +142,9 @@ def _reporting_damage(kind: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into the library's own error."""
     try:
         yield
-    except (InputError, KeyboardInterrupt, SystemExit, MemoryError):
+    except InputError:
         raise
-    except BaseException as error:  # A panic in a Rust parser is not an `Exception`.
+    except Exception as error:
         cause = printable(str(error).partition("\n")[0][:120])
         raise InputError(
             f"The {kind} is damaged or incomplete ({cause}). Save or copy it again."

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -59,7 +60,7 @@ class Table:
         text = column.cast(pl.String)
         return text.str.strip_suffix(".0") if column.dtype.is_float() else text
 
-    def cell(self, header: str, position: int) -> str:
+    def cell(self, header: str, position: Any) -> str:
         """A cell and its place, for a message."""
         value = self.column(header)[int(position)]
         return f"{quoted(value)} (row {self.row_numbers[position]}, column {quoted(header)})"
@@ -140,7 +141,7 @@ def make_table(headers: Sequence[str], columns: Sequence[pl.Series], first_row: 
     rows = len(columns[0]) if cells else 0
     table = Table(pl.DataFrame(cells), np.arange(first_row, first_row + rows))
     if len(repeats) > 1:
-        table.leave_out(2 * sum(repeats) > len(repeats), "repeated header row")
+        table.leave_out(2 * np.sum(repeats, axis=0) > len(repeats), "repeated header row")
     empty = np.ones(len(table), bool)
     for header in table.headers:
         empty &= holds(table.column(header).is_null())

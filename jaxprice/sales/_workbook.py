@@ -1,5 +1,6 @@
 """An xlsx workbook to a table."""
 
+import io
 import re
 import zipfile
 
@@ -14,12 +15,13 @@ _FAR_COLUMN = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{2,})\d+"[^>]*(?<!/)>')
 _ROW = re.compile(rb'<(?:\w+:)?row [^>]*?\br="(\d{1,12})"[^>]*(?<!/)>')
 # As text, the parser gives a number only nine decimals.
 _ROUNDED = r"^-?\d+\.\d{7,9}$"
-_IMPOSSIBLE_CELL = re.compile(rb' r="[A-Z]+\d{8}')
+_IMPOSSIBLE_CELL = re.compile(rb' r="[A-Z]*(?:\d{8}|[2-9]\d{6})')
 
 
-def read_workbook(data: bytes, archive: zipfile.ZipFile, form: Format) -> Table:
+def read_workbook(data: bytes, form: Format) -> Table:
     import fastexcel
 
+    archive = zipfile.ZipFile(io.BytesIO(data))
     for member in archive.namelist():
         if "worksheets/" in member and member.endswith(".xml"):
             _require_compact(archive.read(member))

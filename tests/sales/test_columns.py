@@ -160,6 +160,23 @@ def test_series_that_nothing_tells_apart_are_not_added_up():
     assert read(merged, rows="lines").series[0].units[0] == UNITS[0] + UNITS[20]
 
 
+def test_weekly_rows_of_a_changing_number_of_stores_are_not_invoice_lines():
+    rows = [row for row in shop(products="abcdef") if RANDOM.random() < 0.7]
+    refused(changed(rows, "product", lambda _: "same"), "same product and time")
+
+
+def test_an_order_number_on_weekly_totals_changes_nothing():
+    rows = ROWS[:3] + ROWS[4:]
+    assert_holds(read(with_columns(rows, order_id=range(39))), rows)
+
+
+def test_a_total_for_each_period_is_not_a_product():
+    totals = [[a[0], "TOTAL", 2, a[3] + b[3], 1, 0] for a, b in zip(ROWS, ROWS[20:], strict=False)]
+    sales = read(ROWS + totals)
+    assert_holds(sales, ROWS)
+    assert noted(sales, "20 totals rows")
+
+
 def test_names_that_look_like_something_else_are_kept():
     rows = shop(products=["0012", "12", "Colgate Total", "NA", "Total"])
     assert_holds(read(rows), rows)

@@ -209,6 +209,14 @@ def test_broken_files_are_refused(content, phrase):
     refused(content, phrase)
 
 
+def test_a_file_that_aborts_its_parser_is_refused():
+    source = zipfile.ZipFile(io.BytesIO(FORMS["xlsx"]))
+    members = {name: source.read(name) for name in source.namelist()}
+    strings = "xl/sharedStrings.xml"
+    members[strings] = members[strings].replace(b'uniqueCount="', b'uniqueCount="9999999999999')
+    refused(zipped(**members), "damaged")
+
+
 def test_a_row_cut_off_at_the_end_is_not_trusted():
     sales = read(CLEAN[: CLEAN.rindex(",1.25") - 1])
     assert_holds(sales, ROWS[:-1])

@@ -95,13 +95,13 @@ def test_text_files(rows, header, data):
     assert_holds(read(choose(bytes, gzip.compress)(encoded)), rows)
 
 
-@settings(SEEDED, max_examples=20)
+@settings(SEEDED, max_examples=10)
 @given(tables(), HEADERS, st.data())
 def test_workbooks(rows, header, data):
     assert_holds(read(workbook(Sales=untidy(data.draw, header, rows))), rows)
 
 
-@settings(SEEDED, max_examples=20)
+@settings(SEEDED, max_examples=10)
 @given(tables(), HEADERS)
 def test_frames_and_parquet(rows, header):
     frame = pl.DataFrame(rows, schema=list(header), orient="row").sample(

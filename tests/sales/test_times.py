@@ -157,6 +157,15 @@ def test_a_mistyped_date_sinks_only_its_product(slip):
     assert sales.series[1].problem is None and noted(sales, "1 series cannot be used")
 
 
+@pytest.mark.parametrize("length, slips", [(4, 1), (70, 9)])
+def test_mistyped_years_allocate_no_centuries(length, slips):
+    rows = shop(weeks(length))
+    rows[:slips] = [[row[0].replace(year=2204), *row[1:]] for row in rows[:slips]]
+    first, second = read(rows).series
+    assert "mistyped year" in first.problem and len(first.times) == length - slips
+    assert second.problem is None
+
+
 def test_a_monthly_series_among_weekly_ones_is_not_read_as_weekly():
     sales = read(ROWS + shop([date(2024, month, 1) for month in range(1, 13)], ["monthly"]))
     assert [one.problem is None for one in sales.series] == [True, True, False]
