@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ._candidates import log_adaptation_range
+from ._candidates import log_adaptation_range, slow_persistence
 from ._design import Design
 from ._evidence import Evidence, weigh
 from ._kalman import Observations
@@ -144,4 +144,5 @@ def _observations(design: Design, length: int) -> Observations:
         log_start=(log_price[0] + log_price[:13].mean()) / 2,
         log_start_spread=max(log_price.std(), 0.05),
         log_adaptation_range=log_adaptation_range(design.layout.periods_per_year),
+        slow_persistence=slow_persistence(design.layout.periods_per_year),
     )

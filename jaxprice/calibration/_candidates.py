@@ -17,6 +17,11 @@ ADAPTATION_NODES = 13
 LOG_ADAPTATION_SPREAD = 1.0
 
 
+def slow_persistence(periods_per_year: float) -> float:
+    """What is left of the slow part of the level after one period. It halves in a year."""
+    return 0.5 ** (1 / max(periods_per_year, 12))
+
+
 def log_adaptation_range(periods_per_year: float) -> tuple[float, float, float]:
     """The lowest, likeliest and highest log adaptation per period.
 

@@ -25,22 +25,23 @@ from ._kalman import (
     reference_prices,
     variance_floor,
 )
-from ._search import Point, control_ridge, search, unpack
+from ._search import PERSISTENCE_LOGIT, SPREAD, Point, control_ridge, search, unpack
 
-# Persistence, share of the variance, prior weight. The search's own peak joins these.
+# The fast level's persistence, the fast and slow levels' shares of the variance, and the prior
+# weight. The search's own peak joins these.
 _DRIFTS = np.array(
     [
-        [0.50, 0.01, 0.24],
-        [0.35, 0.80, 0.08],
-        [0.60, 0.45, 0.08],
-        [0.65, 0.92, 0.08],
-        [0.88, 0.20, 0.08],
-        [0.85, 0.65, 0.08],
-        [0.97, 0.40, 0.08],
-        [0.97, 0.85, 0.08],
+        [0.50, 0.01, 0.01, 0.16],
+        [0.50, 0.01, 0.25, 0.10],
+        [0.50, 0.01, 0.60, 0.10],
+        [0.50, 0.50, 0.01, 0.06],
+        [0.65, 0.92, 0.01, 0.06],
+        [0.88, 0.50, 0.01, 0.06],
+        [0.50, 0.25, 0.45, 0.10],
+        [0.70, 0.50, 0.42, 0.11],
     ]
 )
-_PEAK_WEIGHT = 0.2
+_PEAK_WEIGHT = 0.25
 # The size of the first yearly wave, as a share of sales, and its prior weight.
 _SEASONS = np.array([[0.005, 0.5], [0.06, 0.3], [0.3, 0.2]])
 
@@ -55,10 +56,12 @@ class Evidence(NamedTuple):
         log_evidence: [kind, node] The marginal likelihood, with the price coefficients drawn
             from a normal law of mean 0 and `PRIOR_SPREAD`.
         gram: [kind, node, 4, 4] With v = (1, −coefficients), the log likelihood is −v gram v / 2.
-        loadings: [kind, node, controls + 1, 4] Times v: the controls' coefficients, and the level
-            in the next period.
-        covariance: [controls + 1, controls + 1] Of those, given v, per unit of noise variance.
-        noise: [kind, node, 3] White variance, the level's variance, and its persistence.
+        loadings: [kind, node, controls + 2, 4] Times v: the controls' coefficients, and the fast
+            and slow levels in the next period.
+        covariance: [controls + 2, controls + 2] Of those, given v, per unit of noise variance.
+        noise: [kind, node, 4] The white, fast and slow variances, and the fast persistence.
+        reference_noise: The log Bayes factor for the fast level fading as the reference price
+            does, and the standard error of the log of its variance.
         start: The scaled reference price in the first period.
         tilt: Noise goes as price^tilt.
         weight: [periods] The chance that each period is no outlier.
@@ -72,6 +75,7 @@ class Evidence(NamedTuple):
     loadings: Any
     covariance: Any
     noise: Any
+    reference_noise: Any
     start: Any
     tilt: Any
     weight: Any
@@ -94,19 +98,21 @@ def weigh(data: Observations) -> Evidence:
     by_node = np.stack([0 * own, 0 * own + 1, 2 + own, 2 + ADAPTATION_NODES + own])  # [4, node]
     rounding = 30 * jnp.finfo(dtype).eps
 
-    def given_drift(persistence: Array, share: Array) -> tuple[Array, ...]:
-        noise = noise_model(data, persistence, share, peak.tilt)
+    def given_drift(persistence: Array, fast: Array, slow: Array) -> tuple[Array, ...]:
+        noise = noise_model(data, persistence, fast, slow, peak.tilt)
         filtered = kalman_filter(columns, noise, weight)
         gram = cross(filtered.surprise * (weight / filtered.variance)[:, None], filtered.surprise)
         gram *= 1 + rounding * np.eye(len(gram), dtype=dtype)
         mixed = gram[:controls, controls:]
         prices = gram[controls + by_node[:, None], controls + by_node]
         log_variance = jnp.sum(weight * jnp.log(filtered.variance))
-        # Maps the controls' coefficients to themselves and to what they take from the level.
-        to_state = jnp.concatenate(
-            [np.eye(controls, dtype=dtype), -filtered.next_level[:controls, None]], axis=1
-        )
-        is_level = (np.arange(controls + 1) == controls).astype(dtype)
+        last = filtered.last
+        levels = jnp.stack([last.fast, last.slow], axis=1)
+        # Maps the controls' coefficients to themselves and to what they take from the levels.
+        to_state = jnp.concatenate([np.eye(controls, dtype=dtype), -levels[:controls]], axis=1)
+        own_loadings = jnp.pad(levels[controls:].T, ((controls, 0), (0, 0)))
+        doubt = jnp.stack([last.fast_doubt, last.shared_doubt, last.shared_doubt, last.slow_doubt])
+        own_covariance = jnp.pad(doubt.reshape(2, 2), (controls, 0))
 
         def given_season(spread: Array) -> tuple[Array, ...]:
             ridge = point.variance * control_ridge(data, spread)
@@ -118,23 +124,17 @@ def weigh(data: Observations) -> Evidence:
             squares, size = _nested_fits(reduced, point.variance)
             squares = jnp.maximum(squares, 0) + count * variance_floor(dtype)
             size += log_variance + log_determinant - jnp.sum(jnp.log(ridge))
-            covariance = cross(to_state, state_inverse) + np.diag(is_level) * filtered.next_variance
-            loadings += is_level[:, None] * filtered.next_level[controls:]
-            return (
-                -(size + count * jnp.log(np.pi * squares)) / 2,
-                squares,
-                reduced,
-                loadings,
-                covariance,
-            )
+            height = -(size + count * jnp.log(np.pi * squares)) / 2
+            covariance = cross(to_state, state_inverse) + own_covariance
+            return height, squares, reduced, loadings + own_loadings, covariance
 
         return jax.vmap(given_season)(_SEASONS[:, 0].astype(dtype))
 
-    persistence = jnp.append(_DRIFTS[:, 0].astype(dtype), peak.persistence)
-    share = jnp.append(_DRIFTS[:, 1].astype(dtype), peak.share)
-    heights, squares, reduced, loadings, covariance = jax.vmap(given_drift)(persistence, share)
+    drifts = jnp.concatenate([_DRIFTS[:, :3].astype(dtype), jnp.stack(peak[2:5])[None]])
+    persistence, fast, slow = jnp.unstack(drifts, axis=1)
+    heights, squares, reduced, loadings, covariance = jax.vmap(given_drift)(persistence, fast, slow)
 
-    prior = np.outer(np.append(_DRIFTS[:, 2], _PEAK_WEIGHT), _SEASONS[:, 1])
+    prior = np.outer(np.append(_DRIFTS[:, 3], _PEAK_WEIGHT), _SEASONS[:, 1])
     heights += np.log(prior).astype(dtype)[:, :, None, None]  # [drift, season, kind, node]
     top = jnp.max(heights, axis=(0, 1))
     chance = jnp.exp(heights - top)
@@ -145,10 +145,8 @@ def weigh(data: Observations) -> Evidence:
     # Five periods pay for the coefficients, and for the heavier tails of an estimated scale.
     variance = squares / jnp.maximum(count - 5, 1)
     by_drift = jnp.sum(chance * variance, axis=1)
-    parts = jnp.stack([1 - share, share, share * persistence], axis=1)
-    white, level, lasting = jnp.unstack(
-        jnp.sum(by_drift[..., None] * parts[:, None, None], 0), axis=2
-    )
+    parts = jnp.stack([1 - fast - slow, fast, slow, fast * persistence], axis=1)
+    noise = jnp.sum(by_drift[..., None] * parts[:, None, None], axis=0)
     return Evidence(
         log_adaptation=nodes,
         node_width=widths,
@@ -159,7 +157,8 @@ def weigh(data: Observations) -> Evidence:
             "dskn,dscan->knca", chance, loadings[..., by_node], precision="highest"
         ),
         covariance=jnp.sum(overall[..., None, None] * covariance, axis=(0, 1)) / jnp.sum(overall),
-        noise=jnp.stack([white, level, lasting / level], axis=2),
+        noise=jnp.concatenate([noise[..., :3], noise[..., 3:] / noise[..., 1:2]], axis=2),
+        reference_noise=_reference_noise(point, jnp.exp(peak.log_adaptation)),
         start=peak.start,
         tilt=peak.tilt,
         weight=weight,
@@ -190,6 +189,21 @@ def _nested_fits(gram: Float[Array, "4 4 node"], variance: Array) -> tuple[Array
     return jnp.stack(squares), jnp.stack(costs)
 
 
+def _reference_noise(point: Point, adaptation: Array) -> Float[Array, " 2"]:
+    """Noise in the reference price shows as a fast level whose persistence is exp(−adaptation).
+
+    The Bayes factor for that coincidence is the ratio of posterior to prior density there.
+    """
+    tied = -jnp.log(jnp.expm1(adaptation)) - PERSISTENCE_LOGIT
+    variance = point.parameter_variance
+    doubt = variance[2] + variance[0] * (adaptation / jnp.expm1(-adaptation)) ** 2
+    prior = float(SPREAD[2]) ** 2
+    log_factor = (
+        tied**2 / prior - (tied - point.parameters[2]) ** 2 / doubt - jnp.log(doubt / prior)
+    )
+    return jnp.stack([log_factor / 2, jnp.sqrt(variance[3])])
+
+
 def _search_cost(data: Observations, point: Point) -> Float[Array, "kind 1"]:
     """The log evidence of what the search fixed: outliers, tilt and starting reference price."""
     kept, dropped = point.weight, data.observed - point.weight
@@ -197,4 +211,8 @@ def _search_cost(data: Observations, point: Point) -> Float[Array, "kind 1"]:
     outliers += dropped * (jnp.log(point.outlier_rate) - jnp.log(dropped + 1e-20))
     start = jnp.log(point.parameter_variance[1]) - point.parameters[1] ** 2
     has_start = np.array([[0], [1], [1]], kept.dtype)
-    return jnp.sum(outliers) - (point.parameters[4] / 1.5) ** 2 / 2 + has_start * start / 2
+    return (
+        jnp.sum(outliers)
+        - (point.parameters[5] / float(SPREAD[5])) ** 2 / 2
+        + has_start * start / 2
+    )

@@ -207,11 +207,11 @@ def _coming(model: Model, prices: Float[np.ndarray, " periods"]) -> _Summary:
     gap = index - price_index(reference, form)
 
     size = noise_size(price, model.evidence.tilt)[:, form]
-    loading, fading = np.where(form == 0, size, 1), sample.fading(len(price)).T
+    loading = np.where(form == 0, size, 1)
+    level, drift = (part.T for part in sample.coming_level(len(price)))
     centre = design.controls(design.end + np.arange(len(price))) @ sample.controls.T
-    centre += loading * fading * sample.level
+    centre += loading * level
     centre -= sample.slope * index + np.where(gap < 0, sample.gain, sample.loss) * gap
-    drift = sample.level_variance * (1 - fading**2)
     spread = np.sqrt(sample.white_variance * size**2 + drift * loading**2)
     outcomes = centre + spread * sample.surprise
     # The smearing covers one whole one-step surprise, of which `level` carries a part.

@@ -1,7 +1,9 @@
 """The state-space model of one series.
 
-    y_t = regressors_t · coefficients + loading_t level_t + white noise
-    level_(t+1) = persistence level_t + shock
+    y_t = regressors_t · coefficients + loading_t (fast_t + slow_t) + white noise
+
+The level has two AR(1) parts. With one, runs of good and bad weeks set the persistence, and a
+lasting change in demand is forgotten within a month.
 
 Variances are shares of one scale, which drops out of the likelihood.
 """
@@ -37,32 +39,79 @@ class Observations(NamedTuple):
     log_start: Any
     log_start_spread: Any
     log_adaptation_range: Any
+    slow_persistence: Any
+
+
+class Drift(NamedTuple):
+    """The persistence and stationary variance of the level's two parts."""
+
+    fast_persistence: Any
+    slow_persistence: Any
+    fast_variance: Any
+    slow_variance: Any
+
+
+class Level(NamedTuple):
+    """The predicted level's two parts, with their variances and covariance.
+
+    The methods are plain arithmetic, and serve numpy arrays as well.
+    """
+
+    fast: Any
+    slow: Any
+    fast_doubt: Any
+    slow_doubt: Any
+    shared_doubt: Any
+
+    @staticmethod
+    def at_start(drift: Drift, zero: Any) -> "Level":
+        return Level(zero, zero, drift.fast_variance, drift.slow_variance, 0 * drift.fast_variance)
+
+    def covariances(self, loading: Any, white: Any) -> tuple[Any, Any, Any]:
+        """Of the next observation with each part, and with itself."""
+        fast = loading * (self.fast_doubt + self.shared_doubt)
+        slow = loading * (self.slow_doubt + self.shared_doubt)
+        return fast, slow, loading * (fast + slow) + white
+
+    def advance(self, drift: Drift, fast: Any, slow: Any, precision: Any, surprise: Any) -> "Level":
+        """Learn from a surprise, given its `covariances`, and move on one period."""
+        keep_fast, keep_slow, fast_variance, slow_variance = drift
+        fast_gain, slow_gain = precision * fast, precision * slow
+        fast_known = fast_variance - self.fast_doubt + fast_gain * fast
+        slow_known = slow_variance - self.slow_doubt + slow_gain * slow
+        return Level(
+            keep_fast * (self.fast + fast_gain * surprise),
+            keep_slow * (self.slow + slow_gain * surprise),
+            fast_variance - keep_fast * keep_fast * fast_known,
+            slow_variance - keep_slow * keep_slow * slow_known,
+            keep_fast * keep_slow * (self.shared_doubt - fast_gain * slow),
+        )
 
 
 class Noise(NamedTuple):
-    """The level's persistence and variance, and each period's loading and white variance."""
-
-    persistence: Scalar
-    level_variance: Scalar
+    drift: Drift
     loading: Periods
     white_variance: Periods
 
 
 class Filtered(NamedTuple):
-    """One-step surprises of every column, with their variance, and the level after the end."""
+    """One-step surprises of every column, their covariances, and the level after the end."""
 
-    surprise: Float[Array, "periods columns"]
+    surprise: Float[Array, "periods *columns"]
+    with_fast: Periods
+    with_slow: Periods
     variance: Periods
-    level_variance: Periods
-    next_level: Float[Array, " columns"]
-    next_variance: Scalar
+    last: Level
 
 
-def noise_model(data: Observations, persistence: Scalar, share: Scalar, tilt: Scalar) -> Noise:
-    """Noise whose size goes as price^tilt, and of which `share` is the level's."""
+def noise_model(
+    data: Observations, persistence: Scalar, fast: Scalar, slow: Scalar, tilt: Scalar
+) -> Noise:
+    """Noise whose size goes as price^tilt, with these shares in the level's two parts."""
     size = jnp.exp(tilt * lax.clamp(-1.0, jnp.log(data.price), 1.0))
+    drift = Drift(persistence, data.slow_persistence, fast, slow)
     # In logs a drift already scales with sales; in units it has to be told to.
-    return Noise(persistence, share, 1 + data.is_linear * (size - 1), (1 - share) * size**2)
+    return Noise(drift, 1 + data.is_linear * (size - 1), (1 - fast - slow) * size**2)
 
 
 def reference_prices(
@@ -84,48 +133,59 @@ def price_index(data: Observations, price: Array) -> Array:
 
 
 def kalman_filter(
-    columns: Float[Array, "periods columns"], noise: Noise, weight: Periods
+    columns: Float[Array, "periods *columns"], noise: Noise, weight: Periods
 ) -> Filtered:
     """Filter all columns with the same gains. A period of weight 0 is only predicted."""
-    persistence = noise.persistence
-    shock = noise.level_variance * (1 - persistence**2)
 
-    def step(state: tuple[Array, Array], period: tuple[Array, ...]) -> tuple[Any, Any]:
-        level, doubt = state
+    def step(level: Level, period: tuple[Array, ...]) -> tuple[Level, tuple[Array, ...]]:
         row, loading, white, weight = period
-        variance = loading * loading * doubt + white
-        gain = weight * doubt * loading / variance
-        surprise = row - loading * level
-        next_doubt = persistence * persistence * doubt * (1 - gain * loading) + shock
-        return (persistence * (level + gain * surprise), next_doubt), (surprise, doubt)
+        fast, slow, variance = level.covariances(loading, white)
+        surprise = row - loading * (level.fast + level.slow)
+        following = level.advance(noise.drift, fast, slow, weight / variance, surprise)
+        return following, (surprise, fast, slow)
 
-    start = (jnp.zeros(columns.shape[1], columns.dtype), noise.level_variance)
+    start = Level.at_start(noise.drift, jnp.zeros(columns.shape[1:], columns.dtype))
     periods = (columns, noise.loading, noise.white_variance, weight)
-    (level, doubt), (surprise, doubts) = lax.scan(step, start, periods)
-    variance = noise.loading**2 * doubts + noise.white_variance
-    return Filtered(surprise, variance, doubts, level, doubt)
+    last, (surprise, fast, slow) = lax.scan(step, start, periods)
+    return Filtered(
+        surprise, fast, slow, noise.loading * (fast + slow) + noise.white_variance, last
+    )
 
 
-def leave_one_out(
-    residual: Periods, surprise: Periods, doubt: Periods, noise: Noise, weight: Periods
-) -> tuple[Periods, Periods]:
-    """Each residual less its prediction from all other periods, and the variance of that.
+def leave_one_out(filtered: Filtered, noise: Noise, weight: Periods) -> tuple[Periods, Periods]:
+    """Each value less its prediction from all other periods, and the variance of that.
 
-    Looking both ways tells an outlier from the first period of a new level.
+    Looking both ways tells an outlier from the first period of a new level. This is de Jong's
+    smoother: `score` and `information` are what later periods say about the level's two parts.
     """
-    persistence, loading = noise.persistence, noise.loading
-    shock = noise.level_variance * (1 - persistence**2)
+    keep_fast, keep_slow = noise.drift[:2]
 
-    def step(later: Array, period: Array) -> tuple[Array, Array]:
-        known = later + period
-        fade = persistence / (1 + shock * known[0])
-        return known * fade * jnp.stack([persistence, jnp.ones_like(fade)]), later
+    def step(later: tuple[Array, ...], period: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        fast_score, slow_score = keep_fast * later[0], keep_slow * later[1]
+        fast_information = keep_fast * keep_fast * later[2]
+        slow_information = keep_slow * keep_slow * later[3]
+        shared = keep_fast * keep_slow * later[4]
+        surprise, fast, slow, loading, precision = period
+        on_fast = fast_information * fast + shared * slow
+        on_slow = shared * fast + slow_information * slow
+        error = surprise - fast * fast_score - slow * slow_score
+        explained = fast * on_fast + slow * on_slow
+        gain = loading * precision
+        own = gain * loading * (1 + precision * explained)
+        earlier = (
+            fast_score + gain * error,
+            slow_score + gain * error,
+            fast_information + own - 2 * gain * on_fast,
+            slow_information + own - 2 * gain * on_slow,
+            shared + own - gain * (on_fast + on_slow),
+        )
+        return earlier, (error, explained)
 
-    seen = (weight * loading / noise.white_variance)[:, None] * jnp.stack([loading, residual], 1)
-    _, later = lax.scan(step, jnp.zeros(2, seen.dtype), seen, reverse=True)
-    shrink = 1 / (1 + doubt * later[:, 0])
-    level = shrink * ((residual - surprise) / loading + doubt * later[:, 1])
-    return residual - loading * level, loading**2 * doubt * shrink + noise.white_variance
+    precision = weight / filtered.variance
+    periods = (filtered.surprise, filtered.with_fast, filtered.with_slow, noise.loading, precision)
+    _, (error, explained) = lax.scan(step, (0 * keep_fast,) * 5, periods, reverse=True)
+    own = 1 + precision * explained
+    return error / own, filtered.variance - explained / own
 
 
 def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Scalar]:

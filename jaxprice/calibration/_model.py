@@ -2,25 +2,33 @@
 
 import zlib
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._candidates import TO_SLOPE_GAIN_LOSS
+from ._candidates import TO_SLOPE_GAIN_LOSS, slow_persistence
 from ._design import Design
 from ._evidence import Evidence
 from ._posterior import Posterior
 
 Draws = Float[np.ndarray, " draws"]
+DrawsByPeriod = Float[np.ndarray, "draws periods"]
+
+# A reference effect is reported from this probability up.
+_REPORTED_FROM = 0.7
+# Reference noise needs this Bayes factor, and may not move the reference by more than this share.
+_REFERENCE_NOISE_ODDS = 5.0
+_MOST_DEVIATION = 0.3
 
 
 class Sample(NamedTuple):
     """Equally weighted draws for one series, on the scale of its `Design`.
 
-    `level_doubt` is the variance of the next period's level, by which `level` is spread.
+    `levels` are the fast and slow parts in the next period. `level_doubt` is the variance by which
+    their sum with the constant is spread.
     `surprise` is a spare standard normal.
     """
 
@@ -31,16 +39,18 @@ class Sample(NamedTuple):
     adaptation: Draws
     reference: Draws
     controls: Float[np.ndarray, "draws controls"]
-    level: Draws
+    levels: Float[np.ndarray, "draws 2"]
     white_variance: Draws
-    level_variance: Draws
-    persistence: Draws
+    level_variances: Float[np.ndarray, "draws 2"]
+    persistences: Float[np.ndarray, "draws 2"]
     level_doubt: Draws
     surprise: Draws
 
-    def fading(self, periods: int) -> Float[np.ndarray, "draws periods"]:
-        """What is left of the next period's level in each coming period."""
-        return self.persistence[:, None] ** np.arange(periods)
+    def coming_level(self, periods: int) -> tuple[DrawsByPeriod, DrawsByPeriod]:
+        """The level's mean in each coming period, and the variance that new shocks add."""
+        fading = np.exp(np.log(self.persistences)[..., None] * np.arange(periods))
+        mean = np.einsum("dl,dlp->dp", self.levels, fading)
+        return mean, np.einsum("dl,dlp->dp", self.level_variances, 1 - fading**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +59,41 @@ class Model:
 
     Attributes:
         smearing: [form] The log of mean units over `exp(stretch × prediction)`, one period ahead.
-        volatility: Of the scaled reference price.
     """
 
     design: Design
     evidence: Evidence
     posterior: Posterior
     smearing: Float[np.ndarray, " form"]
-    volatility: float = 0.0
+
+    @cached_property
+    def reported(self) -> tuple[int, int]:
+        """The form and kind that are shown. Advice weighs all of them."""
+        weight = self.posterior.weight
+        kinds = weight.sum(axis=(0, 2))
+        kind = 1 + int(kinds[1:].argmax()) if kinds[1:].sum() >= _REPORTED_FROM else 0
+        return int(weight[:, kind].sum(axis=1).argmax()), kind
+
+    @cached_property
+    def volatility(self) -> float:
+        """Of the scaled reference price; 0 unless the data clearly support more."""
+        form, kind = self.reported
+        if kind == 0 or self.evidence.reference_noise[form, 0] < np.log(_REFERENCE_NOISE_ODDS):
+            return 0.0
+        weight = self.posterior.weight[form, kind] / self.posterior.weight[form, kind].sum()
+        adaptation = np.exp(weight @ self.evidence.log_adaptation[form])
+        # Around a held price of 1, the reference price has variance volatility² / (2 adaptation).
+        effect = weight @ self.posterior.mean[form, kind, :, 1]
+        deviation = np.sqrt(weight @ self.evidence.noise[form, kind, :, 1]) / effect
+        return (
+            float(deviation * np.sqrt(2 * adaptation)) if 0 < deviation < _MOST_DEVIATION else 0.0
+        )
+
+    def level_doubt(self) -> Float[np.ndarray, "form kind node"]:
+        """The variance of the constant plus the level, in the next period."""
+        parts = [0, -2, -1]
+        share = self.evidence.covariance[:, parts][:, :, parts].sum(axis=(1, 2))
+        return share[:, None, None] * self.evidence.noise[..., :3].sum(axis=-1)
 
     def sample(self, draws: int, seed: tuple[int, ...]) -> Sample:
         """Stratified over the candidates, and in a Latin hypercube within them."""
@@ -77,23 +114,32 @@ class Model:
         gain, loss = np.abs(gain), np.abs(loss)
         weights = np.stack([np.ones(draws), -slope, -(gain + loss) / 2, (gain - loss) / 2], axis=1)
 
-        white, level, persistence = evidence.noise[at].astype(float).T
+        noise = evidence.noise[at].astype(float)
         unsure = _scatter(evidence.covariance.astype(float)[:, None], normals[:, 4:])
         state = np.einsum("dcv,dv->dc", evidence.loadings[at], weights)
-        state += np.sqrt(white + level)[:, None] * unsure[form, np.arange(draws)]
+        state += np.sqrt(noise[:, :3].sum(axis=1, keepdims=True)) * unsure[form, np.arange(draws)]
+        reference = evidence.next_reference[form, node].astype(float)
+        if self.volatility > 0:
+            # The fast level is then the reference price's own deviation, seen through demand.
+            effect = (gain + loss) / 2
+            moved = np.clip(state[:, -2] / np.maximum(effect, 1e-9), -0.5, 0.5) * (kind > 0)
+            reference *= 1 + moved
+            state[:, -2] -= effect * moved
+            noise[:, 1] *= kind == 0
+        slow = slow_persistence(self.design.layout.periods_per_year)
         return Sample(
             form=form,
             slope=slope,
             gain=gain,
             loss=loss,
             adaptation=np.exp(evidence.log_adaptation[form, node].astype(float)),
-            reference=evidence.next_reference[form, node].astype(float),
-            controls=state[:, :-1],
-            level=state[:, -1],
-            white_variance=white,
-            level_variance=level,
-            persistence=persistence,
-            level_doubt=np.minimum(evidence.covariance[form, -1, -1] * (white + level), level),
+            reference=reference,
+            controls=state[:, :-2],
+            levels=state[:, -2:],
+            white_variance=noise[:, 0],
+            level_variances=noise[:, 1:3],
+            persistences=np.stack([noise[:, 3], np.full(draws, slow)], axis=1),
+            level_doubt=self.level_doubt()[at],
             surprise=normals[:, 3],
         )
 

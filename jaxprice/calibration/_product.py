@@ -16,9 +16,6 @@ from ._model import Model
 from ._replay import Replay
 from ._scenarios import Units
 
-# A reference effect is reported from this probability up. Advice weighs it at any probability.
-_REPORTED = 0.7
-
 
 class Estimate(NamedTuple):
     """A fitted parameter, with a standard error that allows for doubt about the kind of model."""
@@ -86,7 +83,7 @@ def unfitted(series: Series, reason: str) -> ProductFit:
 def summarise(model: Model, run: Replay, backtest: Backtest | None) -> ProductFit:
     design, weight = model.design, model.posterior.weight
     chances = weight.sum(axis=2)
-    form, kind = reported_candidate(weight)
+    form, kind = model.reported
     nodes = weight[form, kind] + 1e-300
     dropped = run.chance @ model.evidence.weight < 0.5
     outliers = np.flatnonzero(design.observed[: design.end] & dropped)
@@ -108,12 +105,6 @@ def summarise(model: Model, run: Replay, backtest: Backtest | None) -> ProductFi
     )
 
 
-def reported_candidate(weight: Float[np.ndarray, "form kind node"]) -> tuple[int, int]:
-    kinds = weight.sum(axis=(0, 2))
-    kind = 1 + int(kinds[1:].argmax()) if kinds[1:].sum() >= _REPORTED else 0
-    return int(weight[:, kind].sum(axis=1).argmax()), kind
-
-
 def _facts(series: Series) -> dict[str, Any]:
     periods = np.flatnonzero(observed_periods(series))
     prices = series.price[periods] if len(periods) else np.array([np.nan])
@@ -130,8 +121,8 @@ def _parameters(model: Model, form: int, kind: int) -> dict[str, Estimate]:
     evidence, posterior = model.evidence, model.posterior
     origin, response, per_slope, coefficient = (part[form] for part in Units.of(model))
     weight = posterior.weight[form] + 1e-300
-    white, level, _ = np.moveaxis(evidence.noise[form], -1, 0)
-    doubt = np.minimum(evidence.covariance[form, -1, -1] * (white + level), level)
+    noise = evidence.noise[form, :, :, :3]
+    drift = noise[..., 2] + noise[..., 1] * (model.volatility == 0) - model.level_doubt()[form]
 
     # Intercept, slope, gain and loss are each linear in the coefficients: [kind, node, 4, 3].
     constant = response * evidence.loadings[form, :, :, 0]
@@ -139,9 +130,9 @@ def _parameters(model: Model, form: int, kind: int) -> dict[str, Estimate]:
     maps[..., 0, :] = per_slope * np.array([1, 0, 0]) - constant[..., 1:]
     maps[..., 1:, :] = coefficient * TO_SLOPE_GAIN_LOSS
     mean = np.einsum("knpc,knc->knp", maps, posterior.mean[form])
-    mean[..., 0] += origin + constant[..., 0] + (form > 0) * response**2 * (level - doubt) / 2
+    mean[..., 0] += origin + constant[..., 0] + (form > 0) * response**2 * drift / 2
     variance = np.sum(maps @ posterior.covariance[form] * maps, axis=-1)
-    variance[..., 0] += response**2 * evidence.covariance[form, 0, 0] * (white + level)
+    variance[..., 0] += response**2 * evidence.covariance[form, 0, 0] * noise.sum(axis=-1)
 
     def estimate(means: np.ndarray, variances: np.ndarray, first_kind: int) -> Estimate:
         """The reported kind's mean, and its distance from the truth under any of the kinds."""
@@ -160,4 +151,23 @@ def _parameters(model: Model, form: int, kind: int) -> dict[str, Estimate]:
     if kind > 0:
         rates = np.broadcast_to(np.exp(evidence.log_adaptation[form]), weight.shape)
         parameters["adaptation"] = estimate(rates, (rates * evidence.node_width[form]) ** 2 / 12, 1)
+        parameters["volatility"] = _volatility(model, parameters)
     return parameters
+
+
+def _volatility(model: Model, parameters: dict[str, Estimate]) -> Estimate:
+    if model.volatility == 0:
+        return Estimate(0.0, 0.0)
+    form, _ = model.reported
+    effects = [
+        parameters[name] for name in ("reference_effect", "gain", "loss") if name in parameters
+    ]
+    effect, effect_error = np.mean(effects, axis=0)
+    rate, rate_error = parameters["adaptation"]
+    errors = [
+        model.evidence.reference_noise[form, 1] / 2,
+        effect_error / effect,
+        rate_error / rate / 2,
+    ]
+    value = model.volatility * np.sqrt(model.design.price_scale)
+    return Estimate(float(value), float(value * np.linalg.norm(errors)))

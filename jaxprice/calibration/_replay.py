@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ._candidates import slow_persistence
 from ._design import Design
 from ._evidence import Evidence
+from ._kalman import Drift, Level
 from ._model import noise_size, price_index
 from ._posterior import Posterior
 
@@ -22,7 +24,6 @@ class Replay(NamedTuple):
     chance: Float[np.ndarray, " form"]
     prediction: Float[np.ndarray, "form periods"]
     spread: Float[np.ndarray, "form periods"]
-    residual: Float[np.ndarray, "form periods"]
     reference: Float[np.ndarray, "form periods"]
 
     def median_units(self, design: Design) -> Float[np.ndarray, " periods"]:
@@ -67,10 +68,9 @@ def _replay_chunk(
     coefficients = np.einsum("sfkn,sfknc->csf", weight, mean)
     ones = np.ones((*mean.shape[:-1], 1))
     mix = weight[..., None] * np.concatenate([ones, -mean], axis=-1)
-    controls = np.einsum("sfkncv,sfknv->sfc", evidence.loadings[members], mix)[..., :-1]
-    white, level_variance, persistence = np.einsum(
-        "sfkn,sfknc->csf", weight, evidence.noise[members]
-    )
+    controls = np.einsum("sfkncv,sfknv->sfc", evidence.loadings[members], mix)[..., :-2]
+    white, fast, slow, persistence = np.einsum("sfkn,sfknc->csf", weight, evidence.noise[members])
+    drift = Drift(persistence, slow_persistence(designs[0].layout.periods_per_year), fast, slow)
     # Adaptation matters in proportion to the reference effect.
     matters = np.sum(weight * np.abs(mean[..., 1]), axis=2) + 1e-250
     log_adaptation = np.sum(matters * evidence.log_adaptation[members], -1) / matters.sum(-1)
@@ -98,15 +98,15 @@ def _replay_chunk(
     size = noise_size(price, evidence.tilt[members])
     loading, white = np.where(form == 0, size, 1), white * size**2
     prediction, spread = np.empty((2, *base.shape))
-    level, doubt, shock = 0.0, level_variance, level_variance * (1 - persistence**2)
+    level = Level.at_start(drift, 0.0)
     for period in range(length):
-        prediction[period] = base[period] + loading[period] * level
-        spread[period] = np.sqrt(loading[period] ** 2 * doubt + white[period])
-        surprise = (response[period] - prediction[period]) / spread[period]
-        gain = observed[period] * doubt * loading[period] / spread[period]
-        level = persistence * (level + gain * surprise.clip(-_LARGEST_SURPRISE, _LARGEST_SURPRISE))
-        doubt = persistence**2 * (doubt - gain**2) + shock
+        fast, slow, variance = level.covariances(loading[period], white[period])
+        prediction[period] = base[period] + loading[period] * (level.fast + level.slow)
+        spread[period] = np.sqrt(variance)
+        largest = _LARGEST_SURPRISE * spread[period]
+        surprise = np.clip(response[period] - prediction[period], -largest, largest)
+        level = level.advance(drift, fast, slow, observed[period] / variance, surprise)
 
-    histories = (prediction, spread, (response - base) / size, reference)
+    histories = (prediction, spread, reference)
     for at, design in enumerate(designs):
         yield Replay(chance[at], *(part[: len(design.price), at].T.copy() for part in histories))

@@ -74,17 +74,18 @@ def draw_scenarios(model: Model, draws: int, periods: int, seed: tuple[int, ...]
         design.series.first_period + design.end + np.arange(periods), design.yearly
     )
     season = sample.controls[:, 1 : calendar.shape[1]] @ calendar[:, 1:].T
-    fading = sample.fading(periods)
+    level, drift = sample.coming_level(periods)
+    settled = sample.level_variances.sum(axis=1)
 
     # The smearing covers a whole one-step surprise. The draws already spread by the doubt about
     # the next level, and later periods add the level's further shocks.
     convexity = (sample.form > 0) * response**2 / 2
     intercept = origin + response * sample.controls[:, 0] + per_slope * sample.slope
-    shift = response[:, None] * (season + sample.level[:, None] * fading)
+    shift = response[:, None] * (season + level)
     has_reference = sample.gain + sample.loss > 0
     return Scenarios(
         form=sample.form,
-        intercept=intercept + convexity * (sample.level_variance - sample.level_doubt),
+        intercept=intercept + convexity * (settled - sample.level_doubt),
         slope=coefficient * sample.slope,
         gain=coefficient * sample.gain,
         loss=coefficient * sample.loss,
@@ -92,5 +93,5 @@ def draw_scenarios(model: Model, draws: int, periods: int, seed: tuple[int, ...]
         volatility=has_reference * model.volatility * np.sqrt(design.price_scale),
         reference_price=sample.reference * design.price_scale,
         noise=response * np.sqrt(sample.white_variance + sample.level_doubt),
-        shift=shift - (convexity * sample.level_variance)[:, None] * fading**2,
+        shift=shift + convexity[:, None] * (drift - settled[:, None]),
     )

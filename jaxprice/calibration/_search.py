@@ -1,7 +1,8 @@
 """Gradient search of the Kalman likelihood, for one series and one demand form.
 
-The linear coefficients drop out by least squares. Five parameters remain: log adaptation, the
-starting reference price, the level's persistence and share, and the tilt of noise with price.
+The linear coefficients drop out by least squares. Six parameters remain: log adaptation, the
+starting reference price, the fast level's persistence, the two levels' shares of the variance,
+and the tilt of noise with price.
 Fisher scoring moves them, with derivatives of the filter by autodiff, and each step also
 re-weighs the outliers.
 """
@@ -31,8 +32,9 @@ from ._kalman import (
 )
 
 # Parameters are measured from their prior means, which `unpack` adds.
-_SPREAD = np.array([LOG_ADAPTATION_SPREAD, 1.0, 1.3, 1.8, 1.5])
-_LONGEST_STEP = np.array([0.7, 2.0, 1.0, 1.5, 1.5])
+SPREAD = np.array([LOG_ADAPTATION_SPREAD, 1.0, 1.2, 2.0, 1.5, 1.5])
+PERSISTENCE_LOGIT = 0.3
+_LONGEST_STEP = np.array([0.7, 2.0, 1.0, 1.5, 1.5, 1.5])
 _STARTS = np.array([-1.4, 0.0, 1.3])
 _STEPS = 7
 _SEASON_SPREAD = 0.15
@@ -41,28 +43,32 @@ _SEASON_SPREAD = 0.15
 class Point(NamedTuple):
     """Where the search stands. `weight` is each period's chance of being no outlier."""
 
-    parameters: Float[Array, " 5"]
+    parameters: Float[Array, " 6"]
     weight: Periods
     variance: Scalar
     outlier_rate: Scalar
-    parameter_variance: Float[Array, " 5"]
+    parameter_variance: Float[Array, " 6"]
 
 
 class Parameters(NamedTuple):
     log_adaptation: Scalar
     start: Scalar
     persistence: Scalar
-    share: Scalar
+    fast: Scalar
+    slow: Scalar
     tilt: Scalar
 
 
-def unpack(data: Observations, parameters: Float[Array, " 5"]) -> Parameters:
-    adaptation, start, persistence, share, tilt = jnp.unstack(parameters)
+def unpack(data: Observations, parameters: Float[Array, " 6"]) -> Parameters:
+    adaptation, start, persistence, fast, slow, tilt = jnp.unstack(parameters)
+    fast, slow = jnp.exp(fast - 0.7), jnp.exp(slow - 0.3)
+    total = 1.005 * (1 + fast + slow)
     return Parameters(
         data.log_adaptation_range[1] + adaptation,
         jnp.exp(data.log_start + data.log_start_spread * start),
-        lax.logistic(persistence + 1.5),
-        0.99 * lax.logistic(share - 0.5),
+        lax.logistic(persistence + PERSISTENCE_LOGIT),
+        fast / total,
+        slow / total,
         tilt,
     )
 
@@ -75,9 +81,9 @@ def control_ridge(data: Observations, season_spread: Array | float) -> Float[Arr
 def search(data: Observations) -> Point:
     """Try each start, and climb from the best."""
     dtype = data.price.dtype
-    zeros = jnp.zeros(5, dtype)
+    zeros = jnp.zeros(6, dtype)
     first = Point(zeros, data.trusted, jnp.asarray(0.05, dtype), jnp.asarray(0.05, dtype), zeros)
-    starts = np.zeros((len(_STARTS) + _STEPS, 5), dtype)
+    starts = np.zeros((len(_STARTS) + _STEPS, 6), dtype)
     starts[: len(_STARTS), 0] = _STARTS
     is_start = np.arange(len(starts)) < len(_STARTS)
 
@@ -105,7 +111,7 @@ def _model(data: Observations, parameters: Array) -> tuple[Float[Array, "periods
 def _climb(data: Observations, point: Point) -> tuple[Point, Scalar]:
     """One scoring step, and the log posterior at the point that it left."""
     dtype, weight = data.price.dtype, point.weight
-    prior = (_SPREAD**-2).astype(dtype)
+    prior = (SPREAD**-2).astype(dtype)
     count = jnp.sum(weight) + 1e-3
 
     prices, noise = _model(data, point.parameters)
@@ -120,15 +126,13 @@ def _climb(data: Observations, point: Point) -> tuple[Point, Scalar]:
     coefficients = jnp.sum(inverse * gram[0, 1:], axis=1)
     controlled = data.response - jnp.sum(data.controls * coefficients[3:], axis=1)
 
-    def surprises(parameters: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def surprises(parameters: Array) -> tuple[tuple[Array, Array], Array]:
         prices, noise = _model(data, parameters)
         residual = controlled - jnp.sum(prices * coefficients[:3], axis=1)
-        filtered = kalman_filter(residual[:, None], noise, weight)
-        surprise = filtered.surprise[:, 0]
-        return (surprise, jnp.log(filtered.variance)), (residual, surprise)
+        filtered = kalman_filter(residual, noise, weight)
+        return (filtered.surprise, jnp.log(filtered.variance)), filtered.surprise
 
-    jacobian = jax.jacfwd(surprises, has_aux=True)
-    (d_surprise, d_log_variance), (residual, surprise) = jacobian(point.parameters)
+    (d_surprise, d_log_variance), surprise = jax.jacfwd(surprises, has_aux=True)(point.parameters)
     squares = precision * surprise**2
     fitted = jnp.sum(1 - ridge * jnp.diagonal(inverse))
     variance = jnp.sum(squares) / jnp.maximum(count - fitted, 1) + variance_floor(dtype)
@@ -146,7 +150,7 @@ def _climb(data: Observations, point: Point) -> tuple[Point, Scalar]:
     longest = _LONGEST_STEP.astype(dtype)
     parameters = point.parameters + lax.clamp(-longest, jnp.sum(covariance * score, 1), longest)
 
-    error, spread = leave_one_out(residual, surprise, filtered.level_variance, noise, weight)
+    error, spread = leave_one_out(filtered._replace(surprise=surprise), noise, weight)
     spread = spread * variance
     log_density = -(error**2 / spread + jnp.log(2 * np.pi * spread)) / 2
     odds = log_density + data.log_odds + jnp.log(1 / point.outlier_rate - 1)
