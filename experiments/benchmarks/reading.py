@@ -21,28 +21,28 @@ from jaxprice import InputError, read_sales
 
 times = []
 for _ in range(int(sys.argv[2])):
-    start = time.perf_counter()
+    start, processor_start = time.perf_counter(), time.process_time()
     try:
         series = len(read_sales(sys.argv[1]).series)
     except InputError:
         series = 0
-    times.append(time.perf_counter() - start)
+    times.append((time.perf_counter() - start, time.process_time() - processor_start))
 # On Linux, getrusage carries over the peak of the parent process.
 status = Path("/proc/self/status")
 if status.exists():
     peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
 else:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(min(times), peak / 1e9, series)
+print(*map(min, zip(*times)), peak / 1e9, series)
 """
 
 
 def measure(path, expected_series, repeats):
     command = [sys.executable, "-c", MEASURE, str(path), str(repeats)]
-    seconds, gigabytes, series = map(float, subprocess.check_output(command).split())
+    seconds, processor, gigabytes, series = map(float, subprocess.check_output(command).split())
     if series != expected_series:
         raise RuntimeError(f"{path.name} gave {series:g} series, not {expected_series}")
-    return seconds, gigabytes
+    return seconds, processor, gigabytes
 
 
 def simulated(stores):
@@ -86,17 +86,17 @@ def run(options):
         path = Path(folder) / "sales"
         for form, write in (("clean", pl.DataFrame.write_csv), ("untidy", write_untidy)):
             write(frame, path)
-            once, memory = measure(path, series, repeats)
+            once, processor_once, memory = measure(path, series, repeats)
             yield Row(f"Read {name}, {form}", f"{once:.2f} s, {memory:.2f} GB")
             write(tenfold, path)
-            seconds, memory = measure(path, 10 * series, repeats)
+            seconds, processor, memory = measure(path, 10 * series, repeats)
             growth = seconds / once
-            measured = f"{growth:.1f}x ({seconds:.2f} s)"
+            measured = f"{growth:.1f}x ({seconds:.2f} s; {processor / processor_once:.1f}x in CPU)"
             yield Row(f"Ten times the rows, {form}: time", measured, "at most 12x", growth <= 12)
             measured = f"{memory:.2f} GB"
             yield Row(f"Ten times the rows, {form}: memory", measured, "under 4 GB", memory < 4)
         path.write_bytes(gzip.compress(b"1,2,3\n" * 2_000_000) * 1_000)
-        seconds, memory = measure(path, 0, 1)
+        seconds, _, memory = measure(path, 0, 1)
         yield Row("Refuse a gzip file of 12 GB", f"{seconds:.2f} s, {memory:.2f} GB")
 
 

@@ -142,7 +142,7 @@ def dated_calendar(
 
 def _spacing(day: np.ndarray, series: np.ndarray) -> Period | None:
     """How far apart a series' rows are, or `None` if there is no pattern."""
-    order = np.lexsort((day, series))
+    order = np.argsort(series * (np.ptp(day) + 1) + day, kind="stable")
     gaps = np.diff(day[order])[np.diff(series[order]) == 0]
     distinct = np.unique(day)
     gaps = gaps[gaps > 0] if gaps.any() else np.diff(distinct)

@@ -36,6 +36,7 @@ _NOT_A_DRIVER = ("date", "day", "week", "month", "quarter", "year", "period", "i
 _NOT_A_DRIVER += ("customer", "store", "place", "product code", "product name", "description")
 _NOT_A_DRIVER += ("cost", "units", "sales", "periodic sales", "listed price")
 _MOST_LEVELS = 12
+_ENOUGH_ROWS = 120_000
 
 _Column = Float[np.ndarray, " rows"]
 
@@ -141,7 +142,7 @@ def _objection(
     known = np.isfinite(values) & np.isfinite(units)
     if known.sum() < 0.8 * np.isfinite(units).sum() or not known.any():
         return "often empty"
-    if not evidence.standardised(values).any():
+    if not _standardised(values, evidence.rows.series).any():
         return "constant within each series"
     seen, sold = values[known], units[known]
     is_flag, is_driver = np.isin(seen, (0, 1)).all(), _names_a_driver(header)
@@ -175,34 +176,43 @@ def _is_serial(values: _Column) -> bool:
     return len(distinct) == len(values) and bool(np.median(np.diff(distinct)) == 1)
 
 
+def _standardised(values: _Column, series: np.ndarray) -> _Column:
+    """Values in standard deviations from their series' mean, and zero where unknown."""
+    known = np.isfinite(values)
+    counts = np.maximum(np.bincount(series, known), 1)
+    mean = lambda column: (np.bincount(series, np.where(known, column, 0)) / counts)[series]
+    centre = mean(values)
+    spread = np.sqrt(mean((values - centre) ** 2))
+    varies = known & (spread > 1e-9 * np.abs(centre))
+    return np.divide(values - centre, spread, out=np.zeros(len(values)), where=varies)
+
+
 class _Evidence:
     """Correlations within series, which differences between products cannot fake."""
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
-
-    def standardised(self, values: _Column) -> _Column:
-        series, known = self.rows.series, np.isfinite(values)
-        counts = np.maximum(np.bincount(series, known), 1)
-        mean = lambda column: (np.bincount(series, np.where(known, column, 0)) / counts)[series]
-        centre = mean(values)
-        spread = np.sqrt(mean((values - centre) ** 2))
-        varies = known & (spread > 1e-9 * np.abs(centre))
-        return np.divide(values - centre, spread, out=np.zeros(len(values)), where=varies)
+        # Every few series tell as much as all of them.
+        self._sampled = rows.series % (1 + len(rows) // _ENOUGH_ROWS) == 0
+        self._sample = rows.take(self._sampled)
 
     @functools.cached_property
     def _targets(self) -> dict[str, list[_Column]]:
-        price, units, cost = self.rows.price, self.rows.units, self.rows.cost
+        sample = self._sample
+        price, units, cost = sample.price, sample.units, sample.cost
         logged = np.log1p(np.abs(units))
         groups = {
             "outcomes": (units, logged, units * price, units * cost, units * (price - cost)),
-            "inputs": (price, cost, price - cost, self.rows.time),
+            "inputs": (price, cost, price - cost, sample.time),
         }
-        return {name: list(map(self.standardised, group)) for name, group in groups.items()}
+        return {
+            name: [_standardised(column, sample.series) for column in group]
+            for name, group in groups.items()
+        }
 
     def tie(self, values: _Column, group: str) -> float:
         """The strongest correlation between a column and the "outcomes" or the "inputs"."""
-        ours = self.standardised(values)
+        ours = _standardised(values[self._sampled], self._sample.series)
         return max(
             abs(ours @ theirs) / max(np.linalg.norm(ours) * np.linalg.norm(theirs), 1e-300)
             for theirs in self._targets[group]

@@ -22,8 +22,8 @@ _HEAD_CHARACTERS = 200_000
 
 def read_delimited(data: bytes, form: Format) -> Table:
     text, notes = decode(data, form.encoding)
-    text = re.sub(r"\r\r?\n?", "\n", text) if "\r\r\n" in text else text
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     ends_cleanly = text.endswith("\n")
     separators = _SEPARATORS
     if hint := _EXCEL_HINT.match(text):
@@ -39,17 +39,24 @@ def read_delimited(data: bytes, form: Format) -> Table:
     text = text.rstrip("\n\x1a\x00")
     if not text.strip(PADDING):
         raise InputError("The file is empty. Export it again, with a header and rows.")
-    _limits.require_at_most(text.count("\n"), _limits.ROWS, "rows")
+    lines = text.count("\n") + 1
+    _limits.require_at_most(lines - 1, _limits.ROWS, "rows")
     separator, head, place = _layout(text[:_HEAD_CHARACTERS], separators, form)
     header = head[place]
-    _limits.require_shape(text.count("\n"), len(header))
-    _limits.require_at_most(text.count(separator), _limits.CELLS, "cells")
+    cells = text.count(separator) + lines
+    _limits.require_shape(lines - 1, len(header))
+    _limits.require_at_most(cells, _limits.CELLS, "cells")
 
-    records = _records(text, separator, len(header))[place + 1 :]
+    is_plain = cells == lines * len(header) and '"' not in text and separator in _SEPARATORS
+    if is_plain and (columns := _plain_columns(text, separator, (lines, len(header)))):
+        columns = [column[place + 1 :] for column in columns]
+        lengths = np.full(len(columns[0]), len(header))
+    else:
+        records = _records(text, separator, len(header))[place + 1 :]
+        lengths = records.list.len().to_numpy()
+        _require_no_overflow(records, lengths, header, separator, first_row=place + 2)
+        columns = [records.list.get(index, null_on_oob=True) for index in range(len(header))]
     del text
-    lengths = records.list.len().to_numpy()
-    _require_no_overflow(records, lengths, header, separator, first_row=place + 2)
-    columns = [records.list.get(index, null_on_oob=True) for index in range(len(header))]
     table = table_below_header(head[:place], header, columns)
     table.notes[:0] = notes
     table.favours_point = separator == ","
@@ -80,6 +87,22 @@ def _layout(head: str, separators: str, form: Format) -> tuple[str, list[list[st
             f"it as CSV or xlsx, check its quotation marks, or give {option('separator')}."
         )
     return max(layouts)[1]
+
+
+def _plain_columns(text: str, separator: str, shape: tuple[int, int]) -> list[pl.Series]:
+    """The columns of an unquoted text with the cells to fill a shape, or none if it is ragged."""
+    try:
+        # A short row must be matched by a long one, which the parser refuses.
+        frame = pl.read_csv(
+            f"{text}\n".encode(),
+            has_header=False,
+            separator=separator,
+            infer_schema=False,
+            truncate_ragged_lines=False,
+        )
+    except (pl.exceptions.PolarsError, OSError):
+        return []
+    return frame.get_columns() if frame.shape == shape else []
 
 
 def _records(text: str, separator: str, width: int) -> pl.Series:

@@ -65,7 +65,7 @@ def usable_lines(table: Table, rows: Rows, duplicates: str | None) -> Rows:
 def one_row_each(table: Table, rows: Rows, calendar: Calendar, faults: Faults) -> Entries:
     """Period totals as they are. Two that disagree are a fault of their series."""
     place = calendar.place
-    order = np.lexsort((place, rows.series))
+    order = np.argsort(rows.series * (place.max() + 1) + place, kind="stable")
     rows, place = rows.take(order), place[order]
     same_series = np.append(False, np.diff(rows.series) == 0)
     steps = np.append(0, np.diff(place))

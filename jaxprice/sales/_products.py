@@ -132,6 +132,8 @@ def further_products(columns: Columns, products: Products, rows: Rows) -> list[s
     table = columns.table
     if columns.given("product") is not None or _invoice_headers(columns):
         return []
+    if not repeats(rows.series, np.floor(rows.time)).any():
+        return []
     rows = rows.take(~repeats(rows.series, np.floor(rows.time), rows.price, rows.units))
     day = np.floor(rows.time)
     shared = int(repeats(rows.series, day).sum())
@@ -182,10 +184,11 @@ def are_invoice_lines(columns: Columns, products: Products, rows: Rows, dated: b
     """Whether rows are single sales. A few clashes among period totals are faults instead."""
     day = np.floor(rows.time)
     daily = dated and bool((np.diff(np.unique(day)) < 7).any())
+    shared = bool(repeats(rows.series, day).any())
     if _invoice_headers(columns):
-        lines = daily or bool(repeats(rows.series, day).any())
+        lines = daily or shared
     else:
-        lines = _share_periods_like_lines(columns, rows, daily)
+        lines = shared and _share_periods_like_lines(columns, rows, daily)
     if lines and not products.headers and columns.given("product") is None:
         table = columns.table
         labels = [h for h in _label_columns(columns) if not meaning_any([h], "place")]

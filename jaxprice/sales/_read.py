@@ -1,5 +1,6 @@
 """The reader's steps, in order."""
 
+import functools
 import itertools
 import math
 import numbers
@@ -201,6 +202,7 @@ def _series(
     """Spread the entries over each series' own stretch of the calendar."""
     bounds = np.searchsorted(entries.series, np.arange(len(products.labels) + 1))
     origin, series = int(entries.place.min()), []
+    labels = functools.cache(lambda first, last: calendar.labels[first : last + 1])
     for one, (start, stop) in enumerate(itertools.pairwise(bounds)):
         place = entries.place[start:stop]
         if start == stop:
@@ -217,7 +219,7 @@ def _series(
                 name=products.name(one),
                 labels=products.labels[one],
                 first_period=first - origin,
-                times=calendar.labels[first : last + 1],
+                times=labels(first, last),
                 recorded=recorded,
                 price=values[0],
                 units=values[1],

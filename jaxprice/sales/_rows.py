@@ -47,12 +47,14 @@ class Rows:
         return self.values[:, 2]
 
     def take(self, rows: np.ndarray) -> "Rows":
+        if rows.dtype == bool and rows.all():
+            return self
         return Rows(self.position[rows], self.series[rows], self.time[rows], self.values[rows])
 
     def without(self, rows: Bool[np.ndarray, " rows"], table: Table, noun: str, why: str) -> "Rows":
         """Leave rows out, and count them in the table's notes."""
         table.note_left_out(np.sort(self.position[rows]), noun, why)
-        return self.take(~rows) if rows.any() else self
+        return self.take(~rows)
 
     def with_columns(self, columns: Sequence[Float[np.ndarray, " rows"]]) -> "Rows":
         return replace(self, values=np.column_stack([self.values, *columns]))
@@ -76,6 +78,9 @@ class Faults:
 def repeats(*columns: np.ndarray | pl.Series) -> Bool[np.ndarray, " rows"]:
     """Which rows are the same as an earlier one in all of these columns."""
     frame = pl.DataFrame({str(place): column for place, column in enumerate(columns)})
+    # Usually none are, and sorting hashes shows that at a fraction of a hash table's cost.
+    if np.diff(np.sort(frame.hash_rows().to_numpy())).all():
+        return np.zeros(len(frame), bool)
     return ~holds(frame.select(pl.struct(pl.all()).is_first_distinct()).to_series())
 
 
@@ -120,7 +125,7 @@ def _totals(
     unpriced = holds(table.column(price).is_null())
     for header in table.headers:
         column = table.column(header)
-        if column.dtype != pl.String:
+        if column.dtype != pl.String or header in (price, units):
             continue
         mentions = holds(column.str.contains(rf"(?i)(?:^|\s)(?:{_STATISTIC})(?:$|[\s:])"))
         if header in time_headers:

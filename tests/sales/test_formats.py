@@ -201,6 +201,7 @@ def test_two_sheets_of_sales_need_a_choice():
         (FORMS["parquet"][:-20], "damaged"),
         (zipped(a=CLEAN, b=CLEAN), "Unpack"),
         (CLEAN.replace(",1.25", ",1,25", 1), "Row 2 has 7 cells"),
+        (CLEAN.replace(",1.25", "", 1).replace(",1.25", ",1,25", 1), "Row 3 has 7 cells"),
         (CLEAN.replace(",007", ',"007', 1), "quotation mark in row 2"),
     ],
     ids=lambda value: value if len(value) < 25 else "",
