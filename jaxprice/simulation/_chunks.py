@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Integer
 from .._errors import InputError
 from ._noise import Noise, seed_from
 from ._plan import Plan
+from ._sensitivities import with_cheapest_derivative
 
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
@@ -85,12 +86,13 @@ def on_each_device(
 ) -> Outputs:
     """Join `work(inputs, number of the device's first chunk)` along its leading axis."""
     if mesh is None:
-        return work(inputs, jnp.zeros((), jnp.int32))
+        return with_cheapest_derivative(lambda: work(inputs, jnp.zeros((), jnp.int32)))
     arrays, static = eqx.partition(inputs, eqx.is_array)
     (axis,) = mesh.axis_names
 
     def local(arrays: Inputs) -> Outputs:
-        return work(eqx.combine(arrays, static), jax.lax.axis_index(axis) * chunks.rounds)
+        first = jax.lax.axis_index(axis) * chunks.rounds
+        return with_cheapest_derivative(lambda: work(eqx.combine(arrays, static), first))
 
     specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(axis)}
     return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(arrays)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._noise import STREAMS, Noise, to_uniform
+from ._series import logarithm
 
 _BOOST_STREAM = 4
 # Above this shape an expansion gives the derivative to 1e-4, and the exact series grows slow.
@@ -26,20 +27,20 @@ def _sample(shape: Array, noise: Noise) -> Array:
         stream, done, cube = carry
         gap = noise.normals(shape.shape, dtype, stream)[0] * jax.lax.rsqrt(9 * centre)
         uniform = to_uniform(noise.words(shape.shape, stream + 1)[0], dtype)
-        accepted = (gap > -1) & (jnp.log(uniform) < 3 * centre * _log_remainder(gap))
+        accepted = (gap > -1) & (logarithm(uniform) < 3 * centre * _log_remainder(gap))
         return stream + 2, done | accepted, jnp.where(accepted & ~done, (1 + gap) ** 3, cube)
 
     start = (jnp.uint32(_BOOST_STREAM + 1), jnp.isnan(shape), jnp.ones_like(shape))
     unfinished = lambda carry: ~jnp.all(carry[1]) & (carry[0] < STREAMS - 1)
     cube = jax.lax.while_loop(unfinished, attempt, start)[2]
     uniform = to_uniform(noise.words(shape.shape, _BOOST_STREAM)[0], dtype)
-    return centre / shape * cube * jnp.where(small, jnp.exp(jnp.log(uniform) / shape), 1)
+    return centre / shape * cube * jnp.where(small, jnp.exp(logarithm(uniform) / shape), 1)
 
 
 def _log_remainder(gap: Array) -> Array:
     """ln(1 + gap) less the first three terms of its series, without cancellation."""
     series = -(gap**4) * (1 / 4 - gap * (1 / 5 - gap * (1 / 6 - gap * (1 / 7 - gap / 8))))
-    direct = jnp.log1p(gap) - gap * (1 - gap * (1 / 2 - gap / 3))
+    direct = logarithm(1 + gap) - gap * (1 - gap * (1 / 2 - gap / 3))
     return jnp.where(jnp.abs(gap) < 0.05, series, direct)
 
 

@@ -63,7 +63,7 @@ class Kernel(eqx.Module):
         row_of = lambda step: jnp.searchsorted(ordered, step, method="compare_all")  # pyright: ignore
 
         def one_step(carry: Any, step: Step, normal: Array) -> Any:
-            tally, saved = carry
+            tally, saved = _unpacked(carry[0]), carry[1]
             # Steps past the horizon repeat the last one's time, and are thrown away.
             within = jnp.minimum(step, plan.steps - 1) if padded else step
             advance = lambda tally, normal, path: self._advance(
@@ -77,31 +77,36 @@ class Kernel(eqx.Module):
                 write = lambda rows, row: jax.lax.dynamic_update_index_in_dim(
                     rows, row, row_of(step + 1), 0
                 )
-                saved = jax.tree.map(write, saved, moved)
-            return moved, saved
+                saved = jax.tree.map(write, saved, _packed(moved))
+            return _packed(moved), saved
 
         def two_steps(carry: Any, pair: Step) -> tuple[Any, None]:
+            # One cipher block serves two steps. As one complex array, picked apart by a turn
+            # that changes with the step, XLA computes it once rather than once per normal.
             normals = jax.lax.complex(*noise.at(pair).normals(shape, plan.dtype))
             if mirrored is not None:
                 normals = jnp.where(mirrored, -normals, normals)
 
             def half(carry: Any, second: Step) -> tuple[Any, None]:
-                normal = jnp.where(second == 1, normals.imag, normals.real)
+                normal = (normals * jnp.where(second == 1, -1j, 1).astype(normals.dtype)).real
                 return one_step(carry, 2 * pair + second, normal), None
 
-            return jax.lax.scan(half, carry, jnp.arange(2))[0], None
+            return jax.lax.scan(jax.checkpoint(half, prevent_cse=False), carry, jnp.arange(2))[
+                0
+            ], None
 
         def block(carry: Any, index: Step) -> tuple[Any, None]:
-            body = jax.checkpoint(two_steps, prevent_cse=False)
-            return jax.lax.scan(body, carry, index * pairs + jnp.arange(pairs))[0], None
+            return jax.lax.scan(two_steps, carry, index * pairs + jnp.arange(pairs))[0], None
 
-        tally, saved = jax.vmap(self._begin)(start), None
+        tally, saved = _packed(jax.vmap(self._begin)(start)), None
         if ordered is not None:
             rows = ordered.size + 1
             saved = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (rows, *leaf.shape)), tally)
         body = jax.checkpoint(block, prevent_cse=False)
         tally, saved = jax.lax.scan(body, (tally, saved), jnp.arange(blocks))[0]
-        return tally, jax.tree.map(lambda rows: rows[row_of(save_steps)], saved)
+        if saved is not None:
+            saved = _unpacked(jax.tree.map(lambda rows: rows[row_of(save_steps)], saved))
+        return _unpacked(tally), saved
 
     def look(self, tally: Tally, step: Step) -> tuple[Point, tuple[Point, Point] | None]:
         """Where one path stands at `step`, and the lowest and highest that it has been."""
@@ -163,6 +168,20 @@ class Kernel(eqx.Module):
                 f"{self.plan.reward_shape}. Pass a value function, such as `solution.value`."
             )
         return result
+
+
+def _packed(tally: Tally) -> Any:
+    """A scalar state and reward as one complex number.
+
+    On a CPU a fused loop has one output. This way one loop updates both, and in place.
+    """
+    if tally.state.ndim > 1 or tally.earned.ndim > 1:
+        return tally
+    return jax.lax.complex(tally.state, tally.earned), tally.extremes
+
+
+def _unpacked(packed: Any) -> Tally:
+    return packed if isinstance(packed, Tally) else Tally(packed[0].real, packed[0].imag, packed[1])
 
 
 def _blocks(steps: int) -> tuple[int, int]:

@@ -5,14 +5,31 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
 
 from .._checks import Check
 from .._results import RESULTS
 
+# XLA keeps to 256-bit vectors unless told otherwise. A CPU without wider ones ignores this.
+_WIDE_VECTORS: dict[str, Any] = {"compiler_options": {"xla_cpu_prefer_vector_width": 512}}
+
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return eqx.filter_jit(function)
+    """`filter_jit`, with wide vectors wherever JAX accepts options: outside any transformation."""
+    plain, wide = eqx.filter_jit(function), eqx.filter_jit(function, **_WIDE_VECTORS)
+
+    def call(*arguments: Any) -> Any:
+        return (wide if jax.default_backend() == "cpu" and _at_top_level() else plain)(*arguments)
+
+    return call
+
+
+def _at_top_level() -> bool:
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == get_opaque_trace_state()
 
 
 def all_finite(outputs: Any) -> Check:

@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer, UInt32
 
+from ._series import cosine_and_sine, logarithm
+
 MOST_DRAWS = 2**48
 STREAMS = 256
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -52,20 +54,11 @@ def to_normals(
     first: Words, second: Words, dtype: Any
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """Two independent standard normals by Box and Muller's transform. They reach ±6.66."""
-    radius = jnp.sqrt(-2 * jnp.log(to_uniform(first, dtype)))
+    radius = jnp.sqrt(-2 * logarithm(to_uniform(first, dtype)))
     # On half a circle short series replace sine and cosine. A spare bit picks the half.
     angle = jax.lax.bitcast_convert_type(second, jnp.int32).astype(dtype) * (math.pi / 2**32)
-    terms = 6 if dtype == jnp.float32 else 8
-    square = angle * angle
-    cosine, sine = (_alternating_series(square, offset, terms) for offset in (0, 1))
-    return jnp.where(first & 1 == 1, radius, -radius) * cosine, radius * angle * sine
-
-
-def _alternating_series(square: Array, offset: int, terms: int) -> Array:
-    total: Any = 0.0
-    for power in reversed(range(terms)):
-        total = total * square + (-1) ** power / math.factorial(2 * power + offset)
-    return total
+    cosine, sine = cosine_and_sine(angle)
+    return jnp.where(first & 1 == 1, radius, -radius) * cosine, radius * sine
 
 
 class Noise(eqx.Module):

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import annuity, safe_sqrt
+from .._arrays import safe_sqrt
 from ..control._solution import Scalar, State
 from ._dynamics import Dynamics
 from ._gamma import unit_gamma
 from ._noise import Noise, to_uniform
 from ._scheme import AbstractScheme, Move
+from ._series import divide, logarithm, mean_decay, normal_to_exponential
 
 _SLOPE_PROBES = 4
 
@@ -79,9 +80,9 @@ class AbstractSquareRootScheme(AbstractScheme):
         inflow = drift - slope * distance
         # A steep policy's tangent can point out through the boundary. Take the chord instead.
         outward, inside = inflow < 0, distance > 0
-        chord = jnp.where(inside, drift / jnp.where(inside & outward, distance, 1), 0)
+        chord = jnp.where(inside, divide(drift, jnp.where(inside & outward, distance, 1)), 0)
         speed = -jnp.where(outward, chord, slope)
-        span = annuity(speed, dt)
+        span = dt * mean_decay(speed * dt)
         law = Law(
             kept=distance * jnp.maximum(1 - speed * span, 0),
             added=jnp.where(outward, 0, inflow) * span,
@@ -102,20 +103,18 @@ class QuadraticExponential(AbstractSquareRootScheme):
     """
 
     def draw(self, law: Law, normal: State, noise: Noise) -> State:
-        mean = law.mean
-        deviation = law.root_scale * safe_sqrt(4 * law.kept + 2 * law.added)
-        variation = deviation / jnp.where(mean > jnp.finfo(mean.dtype).tiny ** 0.25, mean, 1)
-        near = variation**2 > 1.5
+        mean, variance = law.mean, law.variance
+        near = variance > 1.5 * mean**2
+        # A mean whose square underflows would give 0 / 0.
+        safe_mean = jnp.where(mean > jnp.finfo(mean.dtype).tiny ** 0.25, mean, 1)
+        centre_squared = safe_sqrt(mean**2 - variance / 2)
+        total = jnp.where(near, 1, safe_mean + centre_squared)
+        spread = law.root_scale * safe_sqrt(divide(2 * law.kept + law.added, total))
+        quadratic = (safe_sqrt(centre_squared) + spread * normal) ** 2
 
-        narrow = jnp.where(near, 1, variation)
-        centre_squared = jnp.sqrt(1 - narrow**2 / 2)
-        spread = narrow * jax.lax.rsqrt(2 * (1 + centre_squared))
-        quadratic = (jnp.sqrt(centre_squared) + spread * normal) ** 2
-
-        stretch = (1 + variation**2) / 2
-        tail = jax.lax.erfc(normal * 0.5**0.5) / 2
-        exponential = stretch * jnp.maximum(-jnp.log(stretch * tail), 0)
-        return mean * jnp.where(near, exponential, quadratic)
+        stretch = (1 + divide(variance, safe_mean**2)) / 2
+        exponential = jnp.maximum(normal_to_exponential(normal) - logarithm(stretch), 0)
+        return jnp.where(near, mean * stretch * exponential, quadratic)
 
 
 class ExactTransition(AbstractSquareRootScheme):
@@ -136,7 +135,7 @@ class ExactTransition(AbstractSquareRootScheme):
         degrees = central_mean / jnp.maximum(scale, floor)
         central = central_mean * unit_gamma(degrees / 2, noise)
 
-        arrival = -2 * scale * jnp.log(to_uniform(noise.words(shape, 2)[0], dtype))
+        arrival = -2 * scale * logarithm(to_uniform(noise.words(shape, 2)[0], dtype))
         remaining = jnp.where(smooth, law.kept, law.kept - arrival)
         shift = law.root_scale * normal
         shifted = jnp.maximum(remaining + shift * (2 * safe_sqrt(remaining) + shift), 0)

@@ -1,0 +1,82 @@
+"""Steps taken by a diffrax solver. diffrax is imported only once `Diffrax` is used."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._errors import InputError
+from ..control._solution import Scalar, State
+from ._dynamics import Dynamics, apply_loading
+from ._noise import Noise
+from ._scheme import AbstractScheme, Move
+
+
+class Diffrax(AbstractScheme):
+    """Takes each step with one of diffrax's solvers for stochastic differential equations.
+
+    Problems are in Itô form. A Stratonovich solver is given the drift that describes the same
+    process, with L the diffusion under the policy:
+
+        driftᵢ − ½ Σⱼₖ Lₖⱼ ∂Lᵢⱼ/∂xₖ
+
+    The steps are fixed, have no cap, and use the same Brownian increments as `Euler` does. Lévy
+    areas are supplied to the solvers that need them. Each step starts the solver afresh.
+
+    Attributes:
+        solver: An Itô or Stratonovich solver, such as `diffrax.Heun()` or `diffrax.SPaRK()`.
+    """
+
+    solver: Any
+
+    def __check_init__(self) -> None:
+        import diffrax
+
+        kinds = (diffrax.AbstractItoSolver, diffrax.AbstractStratonovichSolver)
+        if not isinstance(self._stepper, kinds):
+            raise InputError(
+                "`Diffrax` needs an instance of an Itô or Stratonovich solver, such as "
+                f"`diffrax.Heun()` or `diffrax.ItoMilstein()`, not {self.solver!r}."
+            )
+
+    @property
+    def _stepper(self) -> Any:
+        import diffrax
+
+        # A `HalfSolver` only adds an error estimate, which fixed steps have no use for.
+        return self.solver.solver if isinstance(self.solver, diffrax.HalfSolver) else self.solver
+
+    def step(
+        self,
+        dynamics: Dynamics,
+        state: State,
+        time: Scalar,
+        dt: Scalar,
+        normal: Float[Array, "..."],
+        noise: Noise,
+    ) -> Move:
+        import diffrax
+
+        from ._diffrax_terms import step_terms
+
+        solver = self._stepper
+        stratonovich = isinstance(solver, diffrax.AbstractStratonovichSolver)
+        terms = step_terms(dynamics, stratonovich, time, dt, normal, noise)
+        arguments = (terms, jnp.zeros_like(dt), dt, state, None)
+        try:
+            memory = solver.init(*arguments)
+        except ValueError as error:
+            raise InputError(
+                f"diffrax's {type(solver).__name__} does not fit this problem: {error} Use a "
+                "solver for general noise, such as `diffrax.Heun()` or `diffrax.SPaRK()`."
+            ) from error
+        # A solver's constants may be float64, and would then promote a float32 state.
+        with jax.numpy_dtype_promotion("standard"):
+            following = solver.step(*arguments, memory, False)[0].astype(state.dtype)
+
+        seen = dynamics.observe(state)
+        mean = state + dynamics.drift(seen, time) * dt
+        loading = dynamics.loading(seen, time) * jnp.sqrt(dt)
+        landing = lambda shock: mean + apply_loading(loading, shock, state)
+        return Move(following, normal, jnp.ones_like(normal), landing)

@@ -1,0 +1,83 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+import jaxprice as jp
+from jaxprice.simulation._gamma import _with_derivative
+from jaxprice.simulation._sensitivities import MOST_FORWARD_PARAMETERS
+from tests.markets.helpers import linear_market
+from tests.simulation.helpers import KEY, assert_mean, square_root_moments
+
+
+def central_differences(function, point, bump=1e-6):
+    shifts = bump * np.eye(len(point))
+    return np.array([function(point + s) - function(point - s) for s in shifts]) / (2 * bump)
+
+
+def test_gradient_in_the_market_policy_and_start():
+    def profit(values):
+        market = linear_market(adaptation=values[0], volatility=values[1], discount_rate=values[2])
+        policy = lambda state: values[3] + 0.2 * state
+        return jp.evaluate(market, policy, values[4], 1.0, 0.2, paths=200, key=KEY).estimate
+
+    both = jax.jit(jax.value_and_grad(profit))
+    # Where the noise is large paths reach the floor, and a square root's slope is infinite there.
+    for volatility, start in [(0.45, 1.0), (3.0, 0.1)]:
+        point = np.array([0.5, volatility, 0.1, 0.5, start])
+        bumped = central_differences(lambda values: both(values)[0], point)
+        np.testing.assert_allclose(both(point)[1], bumped, rtol=1e-5)
+    assert np.all(np.isfinite(both(np.array([0.5, 0.0, 0.0, 0.0, 0.0]))[1]))
+
+
+def test_many_parameters_in_reverse_and_forward_mode():
+    def score(weights):
+        policy = lambda state: 0.5 + jnp.mean(jnp.tanh(weights * state))
+        options = {"paths": 50, "key": KEY, "scheme": jp.Euler(), "chunk_size": 20}
+        market = linear_market(volatility=1.5)
+        run = jp.simulate(market, policy, 0.3, 1.3, 0.1, save_at=[0.5], **options)
+        return run.reward.mean() + (run.states**2).mean()
+
+    point = np.linspace(-0.5, 1, MOST_FORWARD_PARAMETERS + 4)
+    both = jax.jit(jax.value_and_grad(score))
+    bumped = central_differences(lambda weights: both(weights)[0], point)
+    np.testing.assert_allclose(both(point)[1], bumped, rtol=1e-5)
+    assert jax.jvp(score, (point,), (point,))[1] == pytest.approx(bumped @ point, rel=1e-5)
+
+
+def test_reverse_mode_stores_the_square_root_of_the_steps():
+    def stored(steps):
+        def profit(weights):
+            policy = lambda state: jnp.mean(weights) * state
+            options = {"paths": 1000, "key": KEY, "scheme": jp.Euler(), "throw": False}
+            return jp.evaluate(linear_market(), policy, 1.0, 1.0, 1 / steps, **options).estimate
+
+        gradient = jax.jit(jax.grad(profit)).lower(np.ones(100)).compile()
+        return gradient.memory_analysis().temp_size_in_bytes / (1000 * 8)
+
+    assert stored(20_000) < 10 * 20_000**0.5
+
+
+def test_exact_transition_gradient_is_unbiased_on_both_sides_of_one_degree():
+    def squares(values):
+        market = linear_market(jp.PeriodicMarket, volatility=values[0])
+        run = jp.simulate(market, lambda state: values[1], values[2], 2, paths=40_000, key=KEY)
+        return run.final_state**2
+
+    def exact(values):
+        mean, variance = square_root_moments(values[2], values[1], 0.5, values[0], 2)
+        return mean**2 + variance
+
+    slopes = jax.jit(jax.jacfwd(squares))
+    for volatility in (0.05, 0.7, 2.0):
+        point = np.array([volatility, 1.0, 0.8])
+        assert_mean(slopes(point), central_differences(exact, point))
+
+
+def test_gamma_derivative_follows_the_quantile():
+    shape, level = (x.ravel() for x in np.meshgrid([0.1, 3, 49, 51, 1e4], [0.01, 0.5, 0.99]))
+    quantile = lambda shape: special.gammaincinv(shape, level) / shape
+    slope = jax.jit(jax.vmap(jax.grad(_with_derivative)))(shape, quantile(shape))
+    bumped = (quantile(shape * 1.00001) - quantile(shape * 0.99999)) / (2e-5 * shape)
+    np.testing.assert_allclose(slope * shape, bumped * shape, rtol=1e-4, atol=3e-4)
