@@ -71,13 +71,15 @@ def split(plan: Plan, samples: int, mesh: Mesh | None, chunk_size: Any) -> Chunk
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
-    """The same devices along one axis, whose sharding is left to the compiler."""
+    """The mesh with its sharding left to the compiler, unless the caller has made it current."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh) or len(mesh.axis_names) != 1:
         raise InputError(
             '`mesh` must have one axis, as `jax.make_mesh((jax.device_count(),), ("paths",))` has.'
         )
+    if mesh.abstract_mesh == jax.sharding.get_abstract_mesh():
+        return mesh
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,))
 
 
@@ -95,7 +97,11 @@ def on_each_device(
         return with_cheapest_derivative(lambda: work(eqx.combine(arrays, static), first))
 
     specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(axis)}
-    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(arrays)
+    outputs = jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(arrays)
+    if mesh.axis_types == (AxisType.Explicit,):
+        # An explicitly sharded axis can be neither cut to length nor sorted.
+        return jax.sharding.reshard(outputs, PartitionSpec())
+    return outputs
 
 
 def over_rounds(

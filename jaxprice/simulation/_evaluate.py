@@ -149,7 +149,8 @@ def _evaluate(
 ) -> tuple[list[Estimate], list[Check]]:
     plan = kernels[0].plan
     columns = 1 if len(kernels) == 1 else 3
-    nothing = Moments(*[jnp.zeros((columns, *plan.reward_shape), plan.dtype)] * 4)
+    shape = (columns, *plan.reward_shape)
+    nothing = lambda: Moments(*[jnp.zeros(shape, plan.dtype)] * 4)
 
     def on_device(kernels: tuple[Kernel, ...], first: Index) -> Moments:
         def add_chunk(moments: Moments, index: Index) -> tuple[Moments, None]:
@@ -159,11 +160,12 @@ def _evaluate(
                 totals.append(totals[0] - totals[1])
             return moments.joined(Moments.of(jnp.stack(totals, 1), chunks.wanted(index))), None
 
-        moments = over_rounds(add_chunk, nothing, first, chunks.rounds)[0]
+        moments = over_rounds(add_chunk, nothing(), first, chunks.rounds)[0]
         return jax.tree.map(lambda leaf: leaf[None], moments)
 
     by_device = on_each_device(on_device, kernels, chunks, mesh)
-    moments = jax.lax.scan(lambda so_far, more: (so_far.joined(more), None), nothing, by_device)[0]
+    join = lambda so_far, more: (so_far.joined(more), None)
+    moments = jax.lax.scan(join, nothing(), by_device)[0]
     means, errors = moments.mean_and_error()
     checks = [*plan.checks(), all_finite((means, errors))]
     result = first_failure(checks)

@@ -62,5 +62,5 @@ def _at_fixed_quantile(
     gap = jnp.where(large, sample - 1, 0)
     close = jnp.abs(gap) < 0.01
     log_ratio = jnp.where(close, -gap * (1 / 2 - gap * (1 / 3 - gap / 4)), jnp.log1p(gap) / gap - 1)
-    slope = jnp.where(large, sample * log_ratio + 1 / (6 * shape), exact - sample) / shape
+    slope = jnp.where(large, sample * log_ratio + (2 + gap) / (12 * shape), exact - sample) / shape
     return _with_derivative(shape, sample), jnp.where(vanished, 0, slope) * tangents[0]

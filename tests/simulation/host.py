@@ -1,10 +1,12 @@
 """One of two processes that simulate together: host.py PORT NUMBER OUTPUT."""
 
+import functools
 import sys
 
 import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
+from jaxlib import _jax
 
 import jaxprice as jp
 
@@ -23,6 +25,10 @@ if __name__ == "__main__":
     port, number, output = sys.argv[1:]
     address = f"127.0.0.1:{port}"
     jax.config.update("jax_enable_x64", True)
+    # Left alone, the collectives listen on whatever address the host's name has.
+    _jax.make_gloo_tcp_collectives = functools.partial(
+        _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+    )
     jax.distributed.initialize(
         address,
         2,

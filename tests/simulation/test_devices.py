@@ -37,7 +37,8 @@ def test_mean_and_gradient_on_four_devices():
         return jp.evaluate(linear_market(), policy, 1.0, 1.0, 1 / STEPS, **options).estimate
 
     def alone(price):
-        return np.mean(run_market(linear_market(), Affine(price), 1.0, 1.0, jp.Euler()).reward)
+        run = run_market(linear_market(), Affine(price), 1.0, 1.0, jp.Euler())
+        return float(run.reward.mean())
 
     mean, slope = jax.value_and_grad(spread)(0.5)
     assert mean == pytest.approx(alone(0.5), rel=1e-12)
@@ -49,7 +50,7 @@ def test_same_paths_across_two_processes(tmp_path):
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
     outputs = [tmp_path / f"{number}.npz" for number in range(2)]
-    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment = os.environ | {"no_proxy": "127.0.0.1"}
     command = [sys.executable, "-m", "tests.simulation.host", port]
     hosts = [
         subprocess.Popen([*command, str(number), output], cwd=ROOT, env=environment)
@@ -64,7 +65,7 @@ def test_same_paths_across_two_processes(tmp_path):
     for output in outputs:
         with np.load(output) as saved:
             np.testing.assert_allclose(saved["rewards"], alone, rtol=1e-12)
-            assert saved["mean"] == pytest.approx(np.mean(alone), rel=1e-12)
+            assert saved["mean"] == pytest.approx(float(alone.mean()), rel=1e-12)
 
 
 def cuda_text(function, *arguments):

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.linalg import expm
 
 import jaxprice as jp
 from jaxprice._arrays import safe_sqrt
@@ -72,29 +73,66 @@ def test_no_noise_and_no_price(scheme):
 @schemes(QUADRATIC, EXACT)
 def test_a_tangent_that_points_through_the_floor(scheme):
     # The price is 0 below a reference price of 1, and rises steeply above.
-    market = linear_market(volatility=0.45, price_bounds=None)
+    market = linear_market()
     run, fine = (run_market(market, Affine(-2.0, 2.0), 1.5, 0.5, s) for s in (scheme, EULER))
     assert np.all(run.states >= 0)
     assert_mean(run.final_state, fine.final_state.mean(), 0.01)
 
 
-def profit_bias(scheme, volatility, steps):
-    market = linear_market(volatility=volatility, discount_rate=0.1)
-    solution = jp.solve(market)
-    values = {"control_variate": solution.value, "terminal_value": solution.value}
-    options = {"paths": 20_000, "key": KEY, "scheme": scheme, **values}
-    mean = jp.evaluate(market, solution.policy, 2.0, 2.0, 2.0 / steps, **options)
-    return float(mean.estimate - solution.value(2.0))
+class KnownValue(jp.AbstractControlProblem):
+    """A reference price whose reward is made up so that every policy has the value state²."""
+
+    volatility: float
+    discount_rate: float = 0.1
+    state_bounds: tuple = (0.0, 5.0)
+    control_bounds: tuple = (0.0, np.inf)
+
+    def drift(self, state, control):
+        return 0.5 * (control - state)
+
+    def diffusion(self, state, control):
+        return self.volatility * safe_sqrt(state)
+
+    def reward(self, state, control):
+        return state * (0.1 * state - 2 * self.drift(state, control) - self.volatility**2)
+
+    def square_root_noise(self):
+        return SquareRootNoise(self.volatility)
+
+    def state_limits(self):
+        return 0.0, np.inf
+
+
+class Bent(Affine):
+    def __call__(self, state):
+        return self.base + self.slope * jnp.sqrt(1 + state**2)
+
+
+def square(state):
+    return state**2
 
 
 @pytest.mark.parametrize(
-    ("scheme", "volatility", "order"),
-    [(EULER, 0.45, 1), (EULER, 1.5, 1), (QUADRATIC, 0.0, 4), (HEUN, 0.0, 2)],
-    ids=["Euler", "Euler without Feller", "quadrature", "Heun without noise"],
+    ("scheme", "volatility", "bend", "order"),
+    [
+        pytest.param(EULER, 0.45, 0.0, 1, id="Euler"),
+        pytest.param(EULER, 1.5, 0.0, 1, id="Euler without Feller"),
+        pytest.param(QUADRATIC, 0.0, 0.0, 4, id="quadrature alone"),
+        pytest.param(QUADRATIC, 0.45, 0.5, 1, id="bent policy"),
+        pytest.param(QUADRATIC, 1.5, 0.5, 1, id="bent policy without Feller"),
+        pytest.param(HEUN, 0.0, 0.0, 2, id="Heun without noise"),
+    ],
 )
-def test_weak_order_of_profit(scheme, volatility, order):
-    coarse, fine = (profit_bias(scheme, volatility, steps) for steps in (10, 20))
-    assert np.log2(coarse / fine) == pytest.approx(order, abs=0.25)
+def test_weak_order(scheme, volatility, bend, order):
+    # From near the floor, Euler's bias changes sign at these steps, which hides its order.
+    start = 3.0 if scheme is EULER else 0.4
+
+    def bias(steps):
+        options = {"control_variate": square, "terminal_value": square, "scheme": scheme}
+        arguments = (KnownValue(volatility), Bent(1.0, bend), start, 2.0, 2.0 / steps)
+        return float(jp.evaluate(*arguments, paths=40_000, key=KEY, **options).estimate) - start**2
+
+    assert np.log2(bias(20) / bias(40)) == pytest.approx(order, abs=0.25)
 
 
 class Coupled(jp.AbstractControlProblem):
@@ -124,8 +162,6 @@ class Coupled(jp.AbstractControlProblem):
 
 
 def test_coupled_coordinates_and_a_ceiling():
-    from scipy.linalg import expm
-
     matrix = 0.08 * np.ones((10, 10)) - np.diag(np.linspace(1, 2, 10))
     matrix[:9, 9] = 0
     start = np.linspace(0.1, 2.9, 10)

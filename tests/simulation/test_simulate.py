@@ -58,9 +58,9 @@ def test_euler_is_the_loop_that_the_docs_describe():
 def test_finite_horizon_policy_earns_its_value():
     market = linear_market(discount_rate=0.0)
     solution = jp.solve(market, horizon=2.0)
-    options = {"paths": PATHS, "key": KEY, "control_variate": solution.value}
+    options = {"paths": 2000, "key": KEY, "control_variate": solution.value}
     mean = jp.evaluate(market, solution.policy, 1.0, 2.0, 0.02, **options)
-    assert mean.estimate == pytest.approx(solution.value(1.0), abs=2e-5)
+    assert mean.estimate == pytest.approx(float(solution.value(1.0)), abs=2e-5)
     with pytest.raises(jp.InputError, match="solved up to time 2"):
         jp.evaluate(market, solution.policy, 1.0, 3.0, 0.02, **options)
 
