@@ -18,6 +18,7 @@ from .calibration._product import ProductFit as ProductFit
 from .control._dynamic_programming import DynamicProgramming as DynamicProgramming
 from .control._problem import AbstractControlProblem as AbstractControlProblem
 from .control._problem import AbstractPeriodicProblem as AbstractPeriodicProblem
+from .control._riccati import Riccati as Riccati
 from .control._solution import Solution as Solution
 from .control._solution import TimeDependent as TimeDependent
 from .control._solve import solve as solve
@@ -29,7 +30,11 @@ from .markets._demand import ExponentialDemand as ExponentialDemand
 from .markets._demand import GainLoss as GainLoss
 from .markets._demand import LinearDemand as LinearDemand
 from .markets._periodic import PeriodicMarket as PeriodicMarket
+from .markets._price_timing import PriceTimingMarket as PriceTimingMarket
+from .markets._price_timing import static_price as static_price
+from .markets._product_line import ProductLine as ProductLine
 from .markets._reference_price import ReferencePriceMarket as ReferencePriceMarket
+from .markets._rival import RivalMarket as RivalMarket
 from .report._risk_plots import plot_crossing as plot_crossing
 from .report._risk_plots import plot_fan as plot_fan
 from .report._risk_plots import plot_tail_risk as plot_tail_risk
