@@ -46,8 +46,7 @@ class SalesOptions(FormatOptions):
     covariates: Annotated[str | None, Parameter(group=COLUMNS)] = None
     """Other columns that move demand, as in display,holiday, or "none"."""
     period: Annotated[str | None, Parameter(group=COLUMNS)] = None
-    """day, week, month, quarter, year, or a multiple such as "2 weeks". Gives period numbers
-    their length, and gathers dated rows into such periods."""
+    """The length of a period: day, week, month, quarter, year, or a multiple like "2 weeks"."""
     rows: Annotated[Literal["totals", "lines"] | None, Parameter(group=COLUMNS)] = None
     """Whether a row is a period's total or a single invoice line."""
     duplicates: Annotated[Literal["keep", "drop"] | None, Parameter(group=COLUMNS)] = None

@@ -80,18 +80,20 @@ def one_row_each(table: Table, rows: Rows, calendar: Calendar, faults: Faults) -
         ),
     )
     # Monthly totals among weekly ones would pass for large weeks with gaps between them.
-    count = lambda chosen: np.bincount(rows.series, same_series & chosen)[rows.series]
-    usual = np.bincount(rows.series, same_series * steps)[rows.series] / np.maximum(count(True), 1)
-    is_regular = count(np.abs(steps - usual) <= 0.12 * usual + 0.5) >= 0.9 * count(True)
+    count = lambda chosen: np.bincount(rows.series, same_series & chosen)
+    gaps = count(True)
+    usual = (np.bincount(rows.series, same_series * steps) / np.maximum(gaps, 1))[rows.series]
+    is_regular = count(np.abs(steps - usual) <= 0.12 * usual + 0.5) >= 0.9 * gaps
     faults.add(
         rows,
-        (count(True) >= 8) & (count(steps <= 1) == 0) & is_regular,
+        ((gaps >= 8) & (count(steps <= 1) == 0) & is_regular)[rows.series],
         lambda row: (
             f"Its rows are about {usual[row]:.0f} periods apart, while those of other series come "
             f"every {calendar.period.name}. Put it in a file of its own."
         ),
     )
-    return Entries(rows.series[~clashes], place[~clashes], rows.values[~clashes])
+    kept = rows.take(~clashes)
+    return Entries(kept.series, place[~clashes], kept.values)
 
 
 def gather(

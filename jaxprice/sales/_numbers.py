@@ -149,6 +149,8 @@ def read_flags(column: pl.Series) -> Float[np.ndarray, " rows"] | None:
     if column.dtype != pl.String:
         return None
     meanings = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
+    if column.head(200).n_unique() > 20:
+        return None
     distinct = column.drop_nulls().unique()
     if not 0 < len(distinct) <= 20:
         return None

@@ -100,8 +100,8 @@ def identify(table: Table, headers: Sequence[str]) -> Products:
         cleaned = cleaned.str.replace(r'^="(.+)"$', "$1").fill_null("(blank)")
         labels, merged = distinct_cells(cleaned)
         columns.append((labels, merged[places]))
-        series = np.unique(series * len(labels) + merged[places], return_inverse=True)[1]
-    first = np.unique(series, return_index=True)[1]
+        series = distinct_cells(pl.Series(series * len(labels) + merged[places]))[1]
+    first = pl.Series(series).arg_unique().to_numpy()
     _limits.require_at_most(
         len(first), _limits.SERIES, "series", f"Check {option('product')}, or split the file."
     )

@@ -113,8 +113,9 @@ def read_sales(
         for role, header in headers.items()
     }
     require_units_not_money(columns, reader, headers["units"], read["price"].values)
-    values = np.full((len(table), 3), np.nan)
-    values[:, : len(read)] = np.column_stack([column.values for column in read.values()])
+    values = np.full((len(table), 3), np.nan, order="F")
+    for place, column in enumerate(read.values()):
+        values[:, place] = column.values
     products = _products.identify(table, product_headers)
     body = Rows(np.arange(len(table)), products.series, times.values, values)
     products, lines = _settle_series(columns, products, body, times.dated, rows)

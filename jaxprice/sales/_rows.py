@@ -23,7 +23,7 @@ class Rows:
 
     Attributes:
         position: The row's place in the table.
-        values: Price, units and cost, then the covariates.
+        values: Price, units and cost, then the covariates. Stored column by column.
     """
 
     position: Int[np.ndarray, " rows"]
@@ -49,7 +49,8 @@ class Rows:
     def take(self, rows: np.ndarray) -> "Rows":
         if rows.dtype == bool and rows.all():
             return self
-        return Rows(self.position[rows], self.series[rows], self.time[rows], self.values[rows])
+        values = self.values.T.take(np.flatnonzero(rows) if rows.dtype == bool else rows, axis=1).T
+        return Rows(self.position[rows], self.series[rows], self.time[rows], values)
 
     def without(self, rows: Bool[np.ndarray, " rows"], table: Table, noun: str, why: str) -> "Rows":
         """Leave rows out, and count them in the table's notes."""
@@ -57,7 +58,7 @@ class Rows:
         return self.take(~rows)
 
     def with_columns(self, columns: Sequence[Float[np.ndarray, " rows"]]) -> "Rows":
-        return replace(self, values=np.column_stack([self.values, *columns]))
+        return replace(self, values=np.vstack([self.values.T, *columns]).T)
 
 
 @dataclass
