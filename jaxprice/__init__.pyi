@@ -38,6 +38,7 @@ from .markets._rival import RivalMarket as RivalMarket
 from .report._risk_plots import plot_crossing as plot_crossing
 from .report._risk_plots import plot_fan as plot_fan
 from .report._risk_plots import plot_tail_risk as plot_tail_risk
+from .report._html import write_report as write_report
 from .sales._log import PriceLog as PriceLog
 from .sales._log import read_log as read_log
 from .sales._read import read_sales as read_sales

@@ -1,0 +1,99 @@
+"""The report: one HTML file that carries its data, style and script."""
+
+import base64
+import hashlib
+import os
+from importlib import resources
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from .._files import atomic_writer
+from .._text import printable
+from .._version import __version__
+from ..advice._advice import CAVEAT, Advice, ProductAdvice, strict_json
+from ..advice._what_if import BUMP, Response, responses
+from ..sales._sales import Series
+from ._numbers import count, describe_test
+from ._reading import describe_reading
+
+REPORT_VERSION = 1
+
+
+def write_report(advice: Advice, path: str | os.PathLike[str]) -> None:
+    """Write the advice as one HTML file that works offline.
+
+    It has a sortable overview and, for each product, the history, the fit and backtest, profit
+    against price, the plan with its risk, sensitivities and caveats. The sensitivities solve each
+    product again four times, which takes about as long as planning did.
+    """
+    sales, sensitivities = advice.fit.sales, responses(advice)
+    products = [
+        _product(product, series, sensitivities.get(product.product), sales.period)
+        for product, series in zip(advice, sales.series, strict=True)
+    ]
+    # Series mostly share one calendar, so each label is stored once.
+    times = {
+        series.first_period + place: time
+        for series in sales.series
+        for place, time in enumerate(series.times)
+    }
+    span = count(advice._rules.periods, sales.period)
+    data = {"format_version": REPORT_VERSION, "products": products, "times": times}
+    data |= {"period": sales.period, "span": span, "bump": BUMP}
+
+    page = resources.files(__package__ or "") / "page"
+    script = "".join((page / name).read_text("utf-8") for name in ("charts.js", "report.js"))
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    html = environment.from_string((page / "report.html").read_text("utf-8")).render(
+        data=data,
+        style=(page / "report.css").read_text("utf-8"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        reading=describe_reading(sales),
+        rules=advice._rules,
+        span=span,
+        caveat=CAVEAT,
+        version=__version__,
+    )
+    with atomic_writer(path) as stream:
+        stream.write(html.encode())
+
+
+def _product(
+    advice: ProductAdvice, series: Series, sensitivities: dict[str, Response] | None, period: str
+) -> dict[str, Any]:
+    fit, backtest = advice.fit, advice.fit.backtest
+    return advice.to_dict() | {
+        "product": printable(advice.product),
+        "test": advice.price_test and describe_test(advice.price_test, period),
+        "form_chance": sum(p for (form, _), p in fit.probabilities.items() if form == fit.form),
+        "effect_chance": sum(p for (_, kind), p in fit.probabilities.items() if kind != "none"),
+        "first_period": int(series.first_period),
+        "prices": _rounded(series.price),
+        "references": _rounded(fit.reference_history),
+        "units": _rounded(series.units),
+        "fitted": _rounded(fit.fitted_units),
+        "outliers": fit.outliers,
+        "held_out": backtest
+        and {
+            "periods": backtest.periods.tolist(),
+            "model": _rounded(backtest.predicted),
+            "baseline": _rounded(backtest.baseline),
+        },
+        "curve": _rounded(advice.profit_curve),
+        "reference_bands": _rounded(advice.reference_bands),
+        "profit_bands": _rounded(advice.profit_bands),
+        "sensitivities": strict_json(sensitivities),
+    }
+
+
+def _rounded(values: np.ndarray | None) -> list | None:
+    """Five digits are more than a chart can show, and keep the file small."""
+    if values is None:
+        return None
+    if values.ndim > 1:
+        return [_rounded(row) for row in values]
+    return [float(f"{value:.5g}") if abs(value) < np.inf else None for value in values.tolist()]
