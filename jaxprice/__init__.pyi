@@ -35,10 +35,10 @@ from .markets._price_timing import static_price as static_price
 from .markets._product_line import ProductLine as ProductLine
 from .markets._reference_price import ReferencePriceMarket as ReferencePriceMarket
 from .markets._rival import RivalMarket as RivalMarket
+from .report._html import write_report as write_report
 from .report._risk_plots import plot_crossing as plot_crossing
 from .report._risk_plots import plot_fan as plot_fan
 from .report._risk_plots import plot_tail_risk as plot_tail_risk
-from .report._html import write_report as write_report
 from .sales._log import PriceLog as PriceLog
 from .sales._log import read_log as read_log
 from .sales._read import read_sales as read_sales

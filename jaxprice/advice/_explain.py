@@ -14,6 +14,7 @@ from ._rules import SLACK, Rules
 
 # A price test is suggested where doubt about demand costs this share of profit.
 _WORTH_TESTING = 0.01
+_LARGE_GAIN = 0.25
 
 
 def decline(fit: ProductFit, reason: str, rules: Rules) -> ProductAdvice:
@@ -139,17 +140,19 @@ def _cautions(
     cautions = []
     low, high = fit.price_range
     if min(plan) < low * 0.995 or max(plan) > high * 1.005:
-        cautions.append(
-            f"The plan leaves the prices tried so far, {low:g} to {high:g}. Its gain is an "
-            "extrapolation."
-        )
+        cautions.append("The plan leaves the prices tried so far, so its gain is an extrapolation.")
     usual = float(np.median(series.price[np.isfinite(series.price + series.units)][-13:]))
     if gain is None:
         cautions.append("The current price earns no profit, so the gain is given only in money.")
     elif fit.current_price < 0.9 * usual:
         cautions.append(
-            f"The current price looks like a promotion: the usual one is {usual:g}. The gain is "
-            "against keeping the promotion on."
+            "The current price is well below the usual one, as in a promotion. The gain is against "
+            "keeping it that low."
+        )
+    elif gain.mean > _LARGE_GAIN:
+        cautions.append(
+            "Try so large a gain on a small scale first. Part of it may be sales taken from your "
+            "other products, and rivals may answer."
         )
     if is_cycle:
         cautions.append(

@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
         gain: Of the plan over the baseline.
         constant_gain: Of the constant price over the baseline.
         worth_of_knowing: The mean gain in constant-price profit from knowing which draw is true.
-        curve_prices: Constant prices over the whole range.
+        curve_prices: Constant prices over the whole range, from the cost up.
         curve_gain: Their gains over the baseline.
         reference: The reference price in each period of the plan.
         profit: Each period's profit, undiscounted, with the noise in sales.
@@ -88,7 +88,8 @@ def _decide(case: Case, *, dynamic: bool, limited: bool) -> Outcome:
     low, high = case.window(one)
     spread = lambda count: np.linspace(0, 1, count, dtype=one.dtype)
     prices = case.allowed(jnp.append(low + (high - low) * spread(_FINE_PRICES), one), low, high)
-    curve_prices = case.low + (case.high - case.low) * spread(_SEARCH_PRICES)
+    cheapest = jnp.maximum(case.low, case.cost)
+    curve_prices = cheapest + (case.high - cheapest) * spread(_SEARCH_PRICES)
     # Under the log forms a season scales the future along with the present.
     scales = case.discount_factor * jnp.where(case.form == 0, 1, jnp.exp(case.shift))
     last_weight = case.discount_factor ** (periods - 1) * scales[-1]

@@ -75,7 +75,7 @@ def _product(
         "prices": _rounded(series.price),
         "references": _rounded(fit.reference_history),
         "units": _rounded(series.units),
-        "fitted": _rounded(fit.fitted_units),
+        "fitted": _rounded(np.where(np.isnan(series.price), np.nan, fit.fitted_units)),
         "outliers": fit.outliers,
         "held_out": backtest
         and {

@@ -1,0 +1,93 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import jaxprice as jp
+from jaxprice.advice._demo import SHOP, judge, simulated_shop
+from jaxprice.advice._what_if import responses
+from tests.advice.shop import awkward_advice, shop_fit
+
+
+def test_advice_comes_close_to_the_known_truth():
+    advice = jp.recommend(shop_fit())
+    assert all(verdict.profit_share > 0.99 for verdict in judge(advice).values())
+    tea = SHOP["Green tea"]
+    low, high = advice["Green tea"].price_interval
+    assert low < tea.cost + 1 / tea.slope < high
+    assert advice["Olive oil"].is_cycle
+    salt = advice["Sea salt"]
+    assert (salt.status, salt.price, salt.plan) == ("no_advice", None, ())
+    assert "never moved" in salt.reason
+    assert salt.price_test.low < salt.current_price < salt.price_test.high
+
+
+def test_the_seed_fixes_the_answer_and_matters_little():
+    first, again, other = (jp.recommend(shop_fit(), seed=seed) for seed in (0, 0, 1))
+    assert first.to_dict() == again.to_dict() != other.to_dict()
+    assert other["Coffee beans"].price == pytest.approx(first["Coffee beans"].price, rel=0.01)
+
+
+def test_a_mesh_gives_the_same_advice():
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("anything",))
+    alone, spread = (jp.recommend(shop_fit(), constant=True, mesh=m) for m in (None, mesh))
+    assert [product.plan for product in alone] == [product.plan for product in spread]
+
+
+def test_every_plan_keeps_the_rules_exactly():
+    advice = jp.recommend(shop_fit(), max_change=0.07, price_step=0.05, max_price=11)
+    plans = [np.array([p.current_price, *p.plan]) for p in advice if p.plan]
+    assert len(plans) == 4
+    for plan in plans:
+        assert np.abs(plan[1:] / plan[:-1] - 1).max() <= 0.07 + 1e-9
+        assert plan.max() <= 11
+        assert plan[1:].tolist() == (np.round(plan[1:] * 20) / 20).tolist()
+
+
+@pytest.mark.parametrize(
+    ("options", "name", "remedy"),
+    [
+        ({"max_price": 5.0}, "Coffee beans", "Check the cost"),
+        ({"price_step": 5.0}, "Green tea", "smaller --price-step"),
+        ({"min_price": 9.0, "max_change": 0.1}, "Green tea", "Raise --max-change"),
+    ],
+)
+def test_impossible_rules_stop_one_product_only(options, name, remedy):
+    advice = jp.recommend(shop_fit(), **options)
+    assert advice[name].status == "no_advice"
+    assert remedy in advice[name].reason
+    assert any(product.price for product in advice)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"min_price": 3, "max_price": 2}, "min_price.*above"),
+        ({"max_change": 5}, "give 0.05"),
+        ({"price_step": 0}, "price_step"),
+        ({"discount_rate": float("nan")}, "discount_rate"),
+        ({"periods": 0}, "periods"),
+        ({"seed": -1}, "seed"),
+    ],
+)
+def test_a_bad_option_is_named(options, message):
+    with pytest.raises(jp.InputError, match=message):
+        jp.recommend(simulated_shop(0), **options)
+
+
+def test_sensitivity_to_cost_matches_the_static_rule():
+    # With exponential demand and no reference effect, the best price is cost + 1 / slope.
+    advice = jp.recommend(shop_fit())
+    rise = responses(advice)["Green tea"]["cost"].price * advice["Green tea"].constant_price
+    assert rise == pytest.approx(0.1 * SHOP["Green tea"].cost, rel=0.3)
+
+
+def test_results_convert_and_display():
+    advice = awkward_advice()
+    prices = [product.price for product in advice]
+    assert advice.to_polars()["price"].to_list() == prices
+    assert advice.to_pandas()["product"].tolist() == [product.product for product in advice]
+    assert "<img" not in advice._repr_html_()
+    assert "&lt;img" in advice._repr_html_()
+    assert json.loads(json.dumps(advice.to_dict(), allow_nan=False)) == advice.to_dict()
