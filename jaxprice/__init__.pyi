@@ -16,8 +16,11 @@ from .calibration._forecast import Forecasts as Forecasts
 from .calibration._forecast import forecast as forecast
 from .calibration._product import ProductFit as ProductFit
 from .control._dynamic_programming import DynamicProgramming as DynamicProgramming
+from .control._finite_difference import FiniteDifference as FiniteDifference
+from .control._finite_difference import Penalty as Penalty
 from .control._problem import AbstractControlProblem as AbstractControlProblem
 from .control._problem import AbstractPeriodicProblem as AbstractPeriodicProblem
+from .control._problem import SquareRootNoise as SquareRootNoise
 from .control._riccati import Riccati as Riccati
 from .control._solution import Solution as Solution
 from .control._solution import TimeDependent as TimeDependent

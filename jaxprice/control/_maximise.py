@@ -1,20 +1,21 @@
-"""Global maximisation over one scalar control."""
+"""Global maximisation over one scalar control, and the derivatives of any best control."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
-from ._solution import Scalar
+from ._implicit import implicit
+from ._implicit import without_gradient as without_gradient
+from ._solution import Control, Scalar
 
-Objective: TypeAlias = Callable[[Scalar, Any], Scalar]
+Objective: TypeAlias = Callable[[Control, Any], Scalar]
 
-
-def without_gradient(tree: Any) -> Any:
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+_ZOOMED_CANDIDATES = 17
 
 
 def search(
@@ -24,37 +25,69 @@ def search(
     high: Scalar,
     kinks: Sequence[Scalar] = (),
     candidates: int = 64,
+    *,
+    close_peaks: bool = False,
 ) -> Scalar:
     """The control in [low, high] with the highest `objective(control, args)`. No derivative.
 
     The two highest peaks on an even grid are both refined, since they may be nearly level. A best
-    control at a bound or a kink is returned exactly.
+    control at a bound or a kink is returned exactly. `close_peaks` also tells apart peaks that
+    share a cell of the grid, by zooming in on the best cell and climbing each side of each kink.
     """
     args, low, high, kinks = without_gradient((args, low, high, list(kinks)))
-    heights = jnp.vectorize(lambda control: _nan_to_lowest(objective(control, args)))
+    heights = jnp.vectorize(lambda control: nan_to_lowest(objective(control, args)))
     corners = jnp.clip(jnp.stack([low, high, *kinks]), low, high)
     grid = jnp.linspace(low, high, candidates)
     on_grid, on_corners = jnp.split(heights(jnp.concatenate([grid, corners])), [candidates])
-    padded = jnp.pad(on_grid, 1, constant_values=-jnp.inf)
-    peaks = jnp.where((on_grid >= padded[:-2]) & (on_grid >= padded[2:]), on_grid, -jnp.inf)
-    first = jnp.argmax(peaks)
-    starts = jnp.stack([first, jnp.argmax(peaks.at[first].set(-jnp.inf))])
+    starts, cell = _two_peaks(on_grid), (high - low) / (candidates - 1)
+    # One climb: its control, its height, its first step, and the ends of its range.
+    climbs = [(grid[start], on_grid[start], cell / 2, low, high) for start in starts]
+    if close_peaks:
+        fine = climbs[0][0] + cell * jnp.linspace(-2, 2, _ZOOMED_CANDIDATES, dtype=grid.dtype)
+        on_fine = jnp.where((fine >= low) & (fine <= high), heights(fine), -jnp.inf)
+        climbs[:1] = [(fine[i], on_fine[i], cell / 8, low, high) for i in _two_peaks(on_fine)]
+        for kink, height in zip(corners[2:], on_corners[2:], strict=True):
+            climbs += [(kink, height, cell / 8, low, kink), (kink, height, cell / 8, kink, high)]
+    controls, best, steps, floors, ceilings = map(jnp.stack, zip(*climbs, strict=True))
 
     def halve(_: int, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        controls, best, step = carry
-        trials = jnp.clip(jnp.stack([controls - step, controls + step]), low, high)
+        controls, best, steps = carry
+        trials = jnp.clip(jnp.stack([controls - steps, controls + steps]), floors, ceilings)
         left, right = heights(trials)
         higher = jnp.maximum(left, right)
         moved = jnp.where(higher > best, jnp.where(left > right, *trials), controls)
-        return moved, jnp.maximum(higher, best), step / 2
+        return moved, jnp.maximum(higher, best), steps / 2
 
     # Near a smooth peak, heights resolve the control to the square root of the precision.
     halvings = jnp.finfo(grid.dtype).nmant // 2
-    step = (high - low) / (2 * (candidates - 1))
-    controls, best, _ = jax.lax.fori_loop(0, halvings, halve, (grid[starts], on_grid[starts], step))
+    controls, best, _ = jax.lax.fori_loop(0, halvings, halve, (controls, best, steps))
     rounding = 4 * jnp.finfo(best.dtype).eps * jnp.abs(best.max())
     at_corner = on_corners.max() >= best.max() - rounding
     return jnp.where(at_corner, corners[jnp.argmax(on_corners)], controls[jnp.argmax(best)])
+
+
+def search_parabolas(
+    objective: Objective, args: Any, low: Scalar, high: Scalar, kinks: Sequence[Scalar] = ()
+) -> Scalar:
+    """`search`, exact and much cheaper, for an objective that is quadratic between its kinks."""
+    args, low, high, kinks = without_gradient((args, low, high, list(kinks)))
+    ends = [jnp.clip(kink, low, high) for kink in kinks]
+    # Unrolled, sorting included, so that a whole grid's search fuses into one loop.
+    for i, j in itertools.combinations(range(len(ends)), 2):
+        ends[i], ends[j] = jnp.minimum(ends[i], ends[j]), jnp.maximum(ends[i], ends[j])
+    height = jax.jit(lambda control: objective(control, args), inline=True)
+    best = left = low
+    highest = on_left = height(low)
+    for right in [*ends, high]:
+        on_middle, on_right = height((left + right) / 2), height(right)
+        rise, sag = (on_right - on_left) / 2, (on_middle - on_left) + (on_middle - on_right)
+        inside = jnp.abs(rise) < sag
+        shift = rise / jnp.where(inside, sag, 1)
+        peak = jnp.where(inside, (left + right + shift * (right - left)) / 2, right)
+        on_peak = jnp.where(inside, on_middle + rise * shift / 2, on_right)
+        best, highest = jnp.where(on_peak > highest, peak, best), jnp.maximum(on_peak, highest)
+        left, on_left = right, on_right
+    return best
 
 
 def maximise(
@@ -67,19 +100,104 @@ def maximise(
 ) -> Scalar:
     """`search`, with derivatives from the first-order condition, or from a binding corner."""
     found = search(objective, args, low, high, kinks, candidates)
-    corners = jnp.stack([low, high, *kinks])
-    nearest = corners[jnp.argmin(jnp.abs(corners - found))]
-    pinned = nearest == found
-
-    def condition(control: Scalar) -> Scalar:
-        return jnp.where(pinned, control - nearest, jax.grad(objective)(control, args))
-
-    def divide(linear: Callable[[Scalar], Scalar], target: Scalar) -> Scalar:
-        curvature = linear(jnp.ones_like(target))
-        return target / jnp.where(curvature == 0, jnp.inf, curvature)
-
-    return jax.lax.custom_root(condition, found, lambda _, control: control, divide)
+    return with_derivatives(objective, args, found, [low, high, *kinks])
 
 
-def _nan_to_lowest(height: Scalar) -> Scalar:
+def with_derivatives(
+    objective: Objective,
+    args: Any,
+    found: Control,
+    corners: Sequence[Control],
+    *,
+    hidden_kinks: bool = False,
+) -> Control:
+    """A best control, scalar or vector, that moves as the optimum does when `args` change.
+
+    `corners` are the low bound, the high bound and then the kinks. `hidden_kinks` allows for an
+    optimum at a kink that is not among them.
+    """
+    condition = functools.partial(_optimality, objective, hidden_kinks)
+    return implicit(found, (args, list(corners)), condition, functools.partial(_newton, condition))
+
+
+def polish(objective: Objective, args: Any, found: Control, corners: Sequence[Control]) -> Control:
+    """One Newton step, from the square root of the precision to the precision itself."""
+    found, inputs = without_gradient((found, (args, list(corners))))
+    condition = functools.partial(_optimality, objective, False)
+    step = _newton(condition, found, inputs, condition(found, inputs))
+    low, high = inputs[1][:2]
+    # A longer step means that the peak is not smooth.
+    short = jnp.all(jnp.abs(step) <= 30 * jnp.finfo(found.dtype).eps ** 0.5 * (high - low))
+    rounding = 1e4 * jnp.finfo(found.dtype).eps
+    moved = jnp.clip(found - step, low, high)
+    before, after = jax.vmap(lambda control: objective(control, inputs[0]))(
+        jnp.stack([found, moved])
+    )
+    return jnp.where(short & (after >= before - rounding * jnp.abs(before)), moved, found)
+
+
+def newton_step(
+    objective: Objective, args: Any, control: Control, corners: Sequence[Control]
+) -> Control:
+    """The step to the nearest stationary point, in the coordinates that are not at a corner."""
+    condition = functools.partial(_optimality, objective, False)
+    inputs = (args, list(corners))
+    return -_newton(condition, control, inputs, condition(control, inputs))
+
+
+def nan_to_lowest(height: Scalar) -> Scalar:
     return jnp.where(jnp.isnan(height), -jnp.inf, height)
+
+
+def _two_peaks(heights: Float[Array, " candidates"]) -> tuple[Array, Array]:
+    padded = jnp.pad(heights, 1, constant_values=-jnp.inf)
+    peaks = jnp.where((heights >= padded[:-2]) & (heights >= padded[2:]), heights, -jnp.inf)
+    first = jnp.argmax(peaks)
+    return first, jnp.argmax(jnp.where(jnp.arange(peaks.size) == first, -jnp.inf, peaks))
+
+
+def _optimality(objective: Objective, hidden_kinks: bool, control: Control, inputs: Any) -> Control:
+    """What is 0 at the optimum: the slope, or else the distance from the corner that holds it."""
+    args, corners = inputs
+    condition = jax.grad(objective)(control, args)
+    if hidden_kinks:
+        nudge = jax.lax.stop_gradient(corners[1] - corners[0]) * jnp.finfo(control.dtype).eps ** 0.5
+        kinked, tilt = _straddle(objective, args, control, nudge)
+        condition = jnp.where(kinked, tilt, condition)
+    for corner in reversed(corners):
+        # A batched search may round differently from this comparison.
+        held = jnp.abs(control - corner) <= 4 * jnp.finfo(control.dtype).eps * jnp.abs(control)
+        condition = jnp.where(held, control - corner, condition)
+    return condition
+
+
+def _straddle(
+    objective: Objective, args: Any, control: Control, nudge: Control
+) -> tuple[Bool[Array, "*control"], Control]:
+    """For each coordinate, whether the peak is a kink, and the difference in height across it.
+
+    Across a smooth peak the slope's drop grows with the distance, and across a kink it does not.
+    """
+
+    def along(direction: Control) -> tuple[Array, Array]:
+        height = lambda distance: objective(control + distance * nudge * direction, args)
+        distances = jnp.array([-1, 1, -8, 8], control.dtype)
+        heights, slopes = jax.vmap(jax.value_and_grad(height))(distances)
+        near, far = slopes[0] - slopes[1], slopes[2] - slopes[3]
+        return (near > far / 2) & (far > 0), heights[1] - heights[0]
+
+    directions = jnp.eye(control.size, dtype=control.dtype).reshape(-1, *control.shape)
+    kinked, tilt = jax.vmap(along)(directions)
+    return kinked.reshape(control.shape), tilt.reshape(control.shape)
+
+
+def _newton(condition: Callable, control: Control, inputs: Any, target: Control) -> Control:
+    """Solve with the condition's Jacobian. A coordinate that does not matter does not move."""
+    jacobian = jax.jacfwd(condition)(control, inputs)
+    if control.ndim == 0:
+        flat = ~(jnp.abs(jacobian) > 0)
+        return target * jnp.where(flat, 0, 1 / jnp.where(flat, 1, jacobian))
+    flat = ~(jnp.abs(jnp.diag(jacobian)) > 0)
+    jacobian = jnp.where(flat[:, None], jnp.eye(control.size, dtype=control.dtype), jacobian)
+    inverse = jnp.linalg.inv(jacobian)
+    return jnp.where(jnp.isfinite(inverse), inverse, 0) @ jnp.where(flat, 0, target)

@@ -1,5 +1,6 @@
 import abc
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -141,8 +142,25 @@ class AbstractControlProblem(AbstractProblem):
         """The noise's structure, if it is of the kind that the square-root schemes need."""
         return None
 
+    @property
+    def is_piecewise_quadratic(self) -> bool:
+        """Whether a scalar control's best value can be read off parabolas, in place of a search.
+
+        That needs a reward that is quadratic in the control between `control_kinks`, a drift that
+        is affine in it, and noise that ignores it.
+        """
+        return False
+
     def default_solver(self, horizon: Horizon) -> "AbstractSolver":
-        raise InputError(f"{type(self).__name__} has no default solver. Pass one to `solve`.")
+        from ._finite_difference import FiniteDifference
+
+        axes = math.prod(self.state_shape)
+        if axes > 3:
+            raise InputError(
+                f"No grid solver takes a state of {axes} dimensions. Pass `Riccati()` to `solve` "
+                "if the problem is affine-quadratic, or else `NeuralHJB` or `PolicyGradient`."
+            )
+        return FiniteDifference()
 
 
 class AbstractPeriodicProblem(AbstractProblem):

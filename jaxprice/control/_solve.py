@@ -64,7 +64,7 @@ def as_horizon(problem: AbstractProblem, horizon: Any) -> Horizon:
 def _solve(
     problem: AbstractProblem, solver: AbstractSolver, horizon: Horizon
 ) -> tuple[Solution, list[Check]]:
-    checks = problem.checks(horizon)
+    checks = [*problem.checks(horizon), *solver.checks()]
     solution = solver.solve(problem, horizon)
     silent_nan = (solution.result == RESULTS.successful) & ~jnp.isfinite(solution.residual)
     result = first_failure(checks, RESULTS.where(silent_nan, RESULTS.nonfinite, solution.result))

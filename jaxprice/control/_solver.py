@@ -3,6 +3,7 @@ from typing import ClassVar
 
 import equinox as eqx
 
+from .._checks import Check
 from ._problem import AbstractProblem
 from ._solution import Horizon, Solution
 
@@ -12,6 +13,10 @@ class AbstractSolver(eqx.Module):
 
     # False for a solver that compiles its own pieces, say to show progress between them.
     compiles_whole: ClassVar[bool] = True
+
+    def checks(self) -> list[Check]:
+        """The conditions on the solver's own options."""
+        return []
 
     @abc.abstractmethod
     def solve(self, problem: AbstractProblem, horizon: Horizon) -> Solution:

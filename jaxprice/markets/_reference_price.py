@@ -49,6 +49,10 @@ class ReferencePriceMarket(AbstractReferenceMarket, AbstractControlProblem):
     def square_root_noise(self) -> SquareRootNoise:
         return SquareRootNoise(self.volatility)
 
+    @property
+    def is_piecewise_quadratic(self) -> bool:
+        return isinstance(self.demand, LinearDemand)
+
     def closed_form(self, horizon: Horizon) -> Solution:
         self._require_closed_form()
         return continuous_solution(self, horizon)

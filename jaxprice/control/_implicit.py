@@ -1,0 +1,44 @@
+"""Derivatives of a solution from the equation that it solves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+def without_gradient(tree: Any) -> Any:
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
+def implicit(
+    root: Array,
+    args: Any,
+    equation: Callable[[Array, Any], Array],
+    solve: Callable[[Array, Any, Array], Array],
+) -> Array:
+    """`root`, with the derivatives in `args` that keep `equation(root, args)` at 0.
+
+    `solve(root, args, target)` applies the inverse of the equation's Jacobian. Neither function may
+    close over traced values. Unlike in `jax.lax.custom_root`, neither is traced until a derivative
+    is asked for, so a plain solve does not pay to compile them.
+    """
+    return _root(jax.lax.stop_gradient(root), args, equation=equation, solve=solve)
+
+
+@eqx.filter_custom_jvp
+def _root(root: Array, args: Any, *, equation: Callable, solve: Callable) -> Array:
+    return root
+
+
+@_root.def_jvp
+def _root_jvp(
+    primals: Any, tangents: Any, *, equation: Callable, solve: Callable
+) -> tuple[Array, Array]:
+    root, args = primals
+    root = _root(root, args, equation=equation, solve=solve)
+    _, change = eqx.filter_jvp(lambda moved: equation(root, moved), (args,), (tangents[1],))
+    return root, jnp.zeros_like(root) if change is None else solve(root, args, -change)

@@ -1,0 +1,165 @@
+"""Chooses the grid, by solving the problem on coarse ones.
+
+Each pass finds where the controlled state spends its time, and how much of the value hangs on
+each place where the grid is cut off. The next pass crowds its nodes in the first, and moves the
+second further out.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ._discretisation import Equation, Nodal, Solved, iterate_policies
+from ._hamiltonian import Chooser
+from ._implicit import without_gradient
+from ._interpolation import Mesh, cubic_mesh
+from ._layout import Layout
+from ._region import Box, Region
+from ._solution import Scalar
+from ._stencil import Stencil
+
+_MOST_PASSES = 8
+
+
+class Pilot(eqx.Module):
+    """The last coarse solution, and the grid and search that it recommends.
+
+    Attributes:
+        exhausted: Whether the grid or the search was still too narrow at its widest.
+    """
+
+    mesh: Mesh
+    solved: Solved
+    level: Scalar
+    layout: Layout
+    widening: Scalar
+    passes: Int[Array, ""]
+    exhausted: Bool[Array, ""]
+
+
+def run_pilot(
+    chooser: Chooser,
+    region: Region,
+    rate: Scalar,
+    payout_rate: Scalar | None,
+    shape: tuple[int, ...],
+    leak: Scalar,
+) -> Pilot:
+    """Solve until the cut-off ends carry less than the share `leak` of the value.
+
+    A horizon is stood in for by a random one, which comes at `payout_rate`.
+    """
+    live_region = region
+    chooser, region, rate, payout_rate, leak = without_gradient(
+        (chooser, region, rate, payout_rate, leak)
+    )
+    problem, dtype = chooser.problem, region.wanted.dtype
+    frame = _frame(region)
+    curved = jnp.zeros(len(shape), bool) if region.logarithmic is None else region.logarithmic
+    width = frame[1] - frame[0]
+    first_margin = 2 * jnp.maximum(width, jnp.abs(frame).max(0)) if len(shape) == 1 else width / 2
+    first_margin = jnp.where(curved, 4, first_margin)
+    precise = dtype == jnp.float64
+    widest = jnp.where(curved, 32 if precise else 8, first_margin * (8**5 if precise else 8**2))
+    outward = jnp.array([[-1], [1]], dtype)
+    rate = rate if payout_rate is None else rate + payout_rate
+
+    def one_pass(carry: tuple[Pilot, Array]) -> tuple[Pilot, Array]:
+        last, layout = carry[0], carry[0].layout
+        search = dataclasses.replace(chooser, widening=last.widening)  # pyright: ignore
+        stencil = Stencil(search, cubic_mesh(layout, shape))
+        states, wanted = stencil.sites.state, stencil.mesh.wanted()
+        source = -rate * last.level
+        if payout_rate is not None:
+            source += payout_rate * jax.vmap(problem.terminal_reward)(states)
+        guess = last.mesh.resample(last.solved.values, stencil.mesh)
+        solved = iterate_policies(Equation(stencil, rate, source, last.level), guess, 60, 1e-4)
+        finite = jnp.isfinite(solved.values).all()
+        solved = jax.tree.map(lambda x: jnp.where(finite, x, jnp.zeros_like(x)), solved)
+
+        start = wanted / wanted.sum().astype(dtype)
+        visit = lambda rate: rate * stencil.occupation(solved.coefficients, rate, start)
+        soon, eventually = jax.vmap(visit)(jnp.stack([rate, rate / 20]))
+        centre, scale = _crowd(stencil.mesh, eventually, frame, curved)
+        level = last.level + solved.values[central_node(stencil.mesh, centre)]
+        values = solved.values - (level - last.level)
+
+        lost = stencil.cut_off(solved.coefficients, values, rate) @ jnp.abs(soon) / rate
+        leaking = finite & (lost > leak * (start @ jnp.abs(level + values)))
+        margin = outward * (layout.reach - frame)
+        growing = leaking & (margin < 0.99 * widest)
+        margin = jnp.where(growing, jnp.minimum(margin * jnp.where(curved, 2, 8), widest), margin)
+        margin = jnp.where(finite, margin, margin / 5)
+        cramped = finite & jnp.any(wanted & jax.vmap(search.is_cramped)(states, solved.controls))
+        loosening = cramped & (last.widening < 1e4)
+        scale = jnp.where(curved, margin.max(0) / 3, scale)
+        moved = jnp.any((scale < layout.scale / 8) & ~curved)
+        again = (growing.any() | loosening | moved | ~finite) & (last.passes + 1 < _MOST_PASSES)
+        reach = jnp.where(again, frame + outward * margin, layout.reach)
+        following = Pilot(
+            stencil.mesh,
+            dataclasses.replace(solved, values=values),  # pyright: ignore
+            level,
+            Layout(region, reach, centre, scale),
+            jnp.where(loosening & again, 16 * last.widening + 4, last.widening),
+            last.passes + 1,
+            leaking.any() | cramped,
+        )
+        return following, again
+
+    layout = Layout(region, frame + outward * first_margin, frame.mean(0), width / 2)
+    mesh = cubic_mesh(layout, shape)
+    zeros, zero = jnp.zeros(mesh.shape, dtype).ravel(), jnp.zeros((), dtype)
+    controls = jnp.zeros(zeros.shape + problem.control_shape, dtype)
+    terms = len(shape) * (len(shape) + 1)
+    nothing = Solved(zeros, controls, [zeros] * terms, zeros, jnp.array(0))
+    start = Pilot(mesh, nothing, zero, layout, zero, jnp.array(0), jnp.array(False))
+    pilot, _ = jax.lax.while_loop(lambda carry: carry[1], one_pass, (start, jnp.array(True)))
+    # A limit that is a parameter moves the grid's end with it.
+    return eqx.tree_at(lambda pilot: pilot.layout.region, pilot, live_region)
+
+
+def central_node(mesh: Mesh, centre: Float[Array, " axes"]) -> Int[Array, ""]:
+    index: Any = 0
+    for axis, place in zip(mesh.axes, centre, strict=True):
+        index = index * axis.nodes.size + jnp.argmin(jnp.abs(axis.nodes - place))
+    return index
+
+
+def leakage(stencil: Stencil, solved: Solved, rate: Scalar, carried: Nodal | float = 0) -> Nodal:
+    """About how much of each node's value is owed to cutting off the grid."""
+    stencil, solved, rate = without_gradient((stencil, solved, rate))
+    source = stencil.cut_off(solved.coefficients, solved.values, rate).sum((0, 1))
+    return jnp.abs(stencil.solve_linear(solved.coefficients, rate, source + carried))
+
+
+def _frame(region: Region) -> Box:
+    """The wanted coordinates, rounded outwards.
+
+    A small change in a parameter then leaves the grid as it is, so that gradients agree with
+    finite differences. The odd offsets keep the rounding's steps away from round numbers.
+    """
+    low, high = region.box_coordinates(region.wanted)
+    step = 2 ** (jnp.floor(jnp.log2(high - low) + 0.37) - 4)
+    return (jnp.stack([jnp.floor(low / step - 0.31), jnp.ceil(high / step - 0.31)]) + 0.31) * step
+
+
+def _crowd(mesh: Mesh, mass: Nodal, frame: Box, curved: Array) -> tuple[Array, Array]:
+    """The median of each coordinate's long-run law, and a scale from its quartiles."""
+    table, centres, scales = jnp.abs(mass).reshape(mesh.shape), [], []
+    floor = mesh.layout.region.limits[0]
+    for index, axis in enumerate(mesh.axes):
+        below = jnp.cumsum(table.sum([other for other in range(table.ndim) if other != index]))
+        shares = jnp.array([[0.25], [0.5], [0.75]], below.dtype)
+        quartiles = axis.nodes[jnp.minimum((below < shares * below[-1]).sum(1), below.size - 1)]
+        low, centre, high = jnp.clip(quartiles, *frame[:, index])
+        width = frame[1, index] - frame[0, index]
+        # With little noise the state comes to rest, but its paths there still need nodes.
+        least = jnp.clip(centre - floor[index], 1e-4 * width, width) / 4
+        centres.append(jnp.where(curved[index], frame[:, index].mean(), centre))
+        scales.append(jnp.maximum(1.5 * (high - low), least))
+    return jnp.stack(centres), jnp.stack(scales)
