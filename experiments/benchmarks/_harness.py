@@ -10,6 +10,8 @@ import jax
 sys.path.append(str(Path(__file__).parents[1]))
 from _common import parser, print_table  # noqa: E402
 
+HEADER = ("Benchmark", "Measured", "Target", "Met")
+
 
 class Row(NamedTuple):
     """One line of the benchmark table. `met` is None where there is no target."""
@@ -43,4 +45,4 @@ def main(run, description):
     options = parser(description).parse_args()
     verdict = {True: "yes", False: "no", None: ""}
     rows = [(*row[:3], verdict[None if options.quick else row.met]) for row in run(options)]
-    print_table(["Benchmark", "Measured", "Target", "Met"], rows)
+    print_table(HEADER, rows)

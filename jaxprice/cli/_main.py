@@ -1,5 +1,6 @@
 """The `jaxprice` command. Nothing here imports JAX until a command runs."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -44,6 +45,8 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
+    # Importing and tracing make millions of objects, and few of them are garbage.
+    gc.set_threshold(200_000)
     for stream in (sys.stdout, sys.stderr):
         # A name that the terminal's encoding lacks is spelled out, not fatal.
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
