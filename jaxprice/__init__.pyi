@@ -18,6 +18,7 @@ from .calibration._product import ProductFit as ProductFit
 from .control._dynamic_programming import DynamicProgramming as DynamicProgramming
 from .control._finite_difference import FiniteDifference as FiniteDifference
 from .control._finite_difference import Penalty as Penalty
+from .control._nash import Equilibrium as Equilibrium
 from .control._problem import AbstractControlProblem as AbstractControlProblem
 from .control._problem import AbstractPeriodicProblem as AbstractPeriodicProblem
 from .control._problem import SquareRootNoise as SquareRootNoise
@@ -32,6 +33,8 @@ from .markets._demand import ConstantElasticityDemand as ConstantElasticityDeman
 from .markets._demand import ExponentialDemand as ExponentialDemand
 from .markets._demand import GainLoss as GainLoss
 from .markets._demand import LinearDemand as LinearDemand
+from .markets._oligopoly import Oligopoly as Oligopoly
+from .markets._oligopoly import equilibrium as equilibrium
 from .markets._periodic import PeriodicMarket as PeriodicMarket
 from .markets._price_timing import PriceTimingMarket as PriceTimingMarket
 from .markets._price_timing import static_price as static_price

@@ -8,13 +8,16 @@ from .._arrays import as_arrays
 from .._checks import Check, enforce, first_failure
 from .._errors import InputError
 from .._results import RESULTS
+from ..control._nash import Equilibrium
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
 from ..control._quadratic import AffinePolicy
 from ..control._solution import Solution, StateFunction, TimeDependent, as_pointwise
 from ..control._solve import solve
 from ..control._solver import AbstractSolver
+from ..markets._oligopoly import Oligopoly, equilibrium
 from ._affine_steady_state import affine_steady_state
 from ._closed_loop import ClosedLoop
+from ._grid_steady_state import grid_steady_state
 from ._stationary import SteadyState, failure
 
 
@@ -29,13 +32,22 @@ def steady_state(
 
     Args:
         problem: A market, a game, or your own problem.
-        solver: How to find the best policy, as in `solve`. Or a ready `Solution`, or any policy
-            that does not depend on time.
+        solver: How to find the best policy, as in `solve`. Or a ready `Solution` or `Equilibrium`,
+            or any policy that does not depend on time.
         throw: Whether failure raises. If not, look at `SteadyState.result`: `no_steady_state`,
             `steady_band`, `steady_cycle`, `state_leaves_region`, or the solver's own.
     """
     state, checks = steady_state_and_checks(problem, solver, throw=throw)
     return enforce(state, checks, state.result) if throw else state
+
+
+def best_policy(
+    problem: AbstractProblem, solver: AbstractSolver | None, **options: Any
+) -> Solution | Equilibrium:
+    """`solve`, or for a game `equilibrium`."""
+    if isinstance(problem, Oligopoly):
+        return equilibrium(problem, solver, **options)
+    return solve(problem, solver, **options)
 
 
 def steady_state_and_checks(
@@ -50,8 +62,8 @@ def steady_state_and_checks(
         )
     problem = as_arrays(problem)
     if source is None or isinstance(source, AbstractSolver):
-        source = solve(problem, source, throw=throw)
-    if isinstance(source, Solution):
+        source = best_policy(problem, source, throw=throw)
+    if isinstance(source, Solution | Equilibrium):
         policy, value, result = source.policy, as_pointwise(source.value), source.result
     elif callable(source) and not isinstance(source, type):
         policy, value, result = source, None, RESULTS.successful
@@ -73,7 +85,7 @@ def _analyse(loop: ClosedLoop, solved: RESULTS) -> tuple[SteadyState, list[Check
     if isinstance(loop.policy, AffinePolicy) or loop.size > 2:
         state, checks = affine_steady_state(loop)
     else:
-        raise InputError("`steady_state` needs an affine policy.")
+        state, checks = grid_steady_state(loop)
     finite = jnp.isfinite(state.mean).all() & jnp.isfinite(state.covariance).all()
     checks.append(failure(~(finite & jnp.isfinite(state.price).all()), RESULTS.nonfinite))
     was_solved = solved == RESULTS.successful

@@ -14,6 +14,10 @@ def solve_lyapunov(rates: Square, source: Square) -> Square:
     """The X with `rates X + X ratesᵀ + source = 0`, for stable `rates`. Gradients are implicit."""
     if rates.shape == (1, 1):
         return -source / (2 * rates)
+    if len(rates) <= 3:
+        identity = jnp.eye(len(rates), dtype=rates.dtype)
+        system = jnp.kron(rates, identity) + jnp.kron(identity, rates)
+        return -jnp.linalg.solve(system, source.reshape(-1)).reshape(source.shape)
     frozen = jax.lax.stop_gradient(rates)
     return jax.lax.custom_linear_solve(
         lambda x: -(matmul(rates, x) + matmul(x, rates.T)),

@@ -1,9 +1,14 @@
 """The markets whose exact solutions the tests of competition know."""
 
+import numpy as np
+
 import jaxprice as jp
 from tests.markets.helpers import linear_market
 
 CROSS = [[0.0, 3.0], [2.0, 0.0]]
+# Six states fix a quadratic in two variables.
+STATES = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [0.8, 1.1], [2.0, 0.3], [0.4, 2.0]])
+EXTENDED = np.column_stack([np.ones(6), STATES])
 
 
 def timing_market(**changes):

@@ -5,11 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxprice as jp
-from tests.markets.competitors import CROSS, two_firms
+from tests.markets.competitors import CROSS, EXTENDED, STATES, two_firms
 from tests.markets.helpers import linear_market
-
-STATES = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0], [0.8, 1.1], [2.0, 0.3], [0.4, 2.0]])
-EXTENDED = np.column_stack([np.ones(6), STATES])
 
 
 def test_matches_the_reference():

@@ -1,0 +1,179 @@
+"""The long-run law under any policy, in one or two dimensions."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float
+
+from .._arrays import safe_sqrt
+from .._checks import Check
+from .._results import RESULTS
+from ..control._lyapunov import matmul
+from ..control._residual import equation_terms
+from ..control._riccati import frozen
+from ._closed_loop import ClosedLoop
+from ._cycles import with_any_cycle
+from ._grid import Axes, Dynamics, fit_grid, marginals, mesh
+from ._laws import TabulatedLaw
+from ._stationary import SteadyState, failure
+
+_TOLERANCE = 1e-2
+_MOST_JUMPS = 32
+# The share of the time that the state may spend where the policy is an extrapolation.
+_MOST_OUTSIDE = 1e-2
+
+
+def grid_steady_state(loop: ClosedLoop) -> tuple[SteadyState, list[Check]]:
+    """Fit the grid with no gradient, then solve the balance equations on it with one."""
+    survey = fit_grid(frozen(loop))
+    box, offsets = survey.box, survey.dynamics.offsets
+    if loop.size == 1 and loop.value is not None:
+        offsets = _follow_jumps(loop, survey.dynamics)
+    dynamics = Dynamics.at(loop, box.centre, offsets)
+    mode = jnp.argmax(survey.weights) if loop.size == 2 else None
+    weights = dynamics.weights(mode)
+    mean, covariance = _moments(weights, mesh(offsets))
+    price, price_covariance = _moments(weights, dynamics.controls)
+    error = _grid_error(*frozen((dynamics, survey.weights, mean, covariance)))
+    mean += box.centre
+
+    width, noiseless = box.high - box.low, dynamics.noiseless
+    banded = jnp.any(survey.ends[1] - survey.ends[0] > 0.3 * width)
+    mean = jnp.where(banded, survey.ends.mean(0), mean)
+    ends = jnp.where(banded, survey.ends, mean)
+    price = jnp.where(banded, _control_at(survey.dynamics, mean), price)
+    law = _tabulate(loop, dynamics, weights)
+    at_rest = ends[0][:, None] + jnp.outer(ends[1] - ends[0], jnp.linspace(0, 1, law.edges.shape[1]))
+    law = TabulatedLaw(jnp.where(noiseless, at_rest.astype(mean.dtype), law.edges), law.below)
+    shape = loop.problem.state_shape
+    state = SteadyState(
+        mean=mean.reshape(shape),
+        covariance=jnp.where(noiseless, 0, covariance).reshape(shape * 2),
+        price=price.reshape(loop.problem.control_shape),
+        price_variance=jnp.diag(price_covariance).reshape(loop.problem.control_shape),
+        band=(ends[0].reshape(shape), ends[1].reshape(shape)),
+        cycle_length=jnp.array(1),
+        error=jnp.where(banded, 0, error),
+        result=RESULTS.successful,
+        _marginals=law,
+    )
+    state, cycling = with_any_cycle(loop, state, noiseless)
+    calm = noiseless & ~cycling & (state.price_variance < (1e-3 * state.price) ** 2)
+    state = dataclasses.replace(state, price_variance=jnp.where(calm, 0, state.price_variance))  # pyright: ignore
+
+    # In a stationary law the drift averages 0, unless an edge of the grid is holding the state in.
+    push = jnp.tensordot(weights, dynamics.drift, weights.ndim)
+    motion = jnp.tensordot(jnp.abs(weights), jnp.abs(dynamics.drift), weights.ndim)
+    floor, ceiling = loop.limits()
+    held = (push < 0) & (box.low <= floor) | (push > 0) & (box.high >= ceiling)
+    low, high = loop.region()
+    nodes = box.centre + mesh(offsets)
+    outside = jnp.any((nodes < low - 1e-6 * width) | (nodes > high + 1e-6 * width), -1)
+    return state, [
+        failure(~jnp.isfinite(survey.dynamics.drift).all(), RESULTS.nonfinite),
+        failure(cycling, RESULTS.steady_cycle),
+        Check(
+            survey.escaping,
+            "There is no steady state: under this policy the state drifts away for ever, or "
+            "strays so far that it has no variance. Simulate over a finite horizon instead.",
+            RESULTS.no_steady_state,
+        ),
+        failure(banded, RESULTS.steady_band),
+        failure(held & (jnp.abs(push) > 0.02 * motion), RESULTS.state_leaves_region),
+        Check(
+            (loop.domain is not None) & (jnp.sum(weights * outside) > _MOST_OUTSIDE),
+            "In the long run the state leaves the region where the policy was solved. Give the "
+            "solver a wider `domain`, or widen `state_bounds`.",
+            RESULTS.state_leaves_region,
+        ),
+        Check(
+            error > _TOLERANCE,
+            "The steady state's law is too intricate for its grid, whose error exceeds 1%. "
+            "Simulate instead.",
+            RESULTS.not_converged,
+        ),
+    ]
+
+
+def _moments(weights: Array, values: Float[Array, "*nodes k"]) -> tuple[Array, Array]:
+    weights, values = weights.reshape(-1), values.reshape(weights.size, -1)
+    mean = matmul(weights, values)
+    return mean, matmul((values - mean).T * weights, values - mean)
+
+
+def _control_at(dynamics: Dynamics, state: Array) -> Array:
+    controls = dynamics.controls
+    for axis, offset in zip(dynamics.offsets, state - dynamics.centre, strict=True):
+        along = jax.vmap(lambda line, axis=axis, offset=offset: jnp.interp(offset, axis, line), 1)
+        controls = along(controls.reshape(len(axis), -1)).reshape(controls.shape[1:])
+    return controls
+
+
+def _grid_error(dynamics: Dynamics, weights: Array, mean: Array, covariance: Array) -> Array:
+    """How far the mean and the standard deviation move on a grid half as fine."""
+    coarse = dynamics.coarsened()
+    mode = jnp.argmax(weights[::2, ::2]) if weights.ndim == 2 else None
+    rough_mean, rough_covariance = _moments(coarse.weights(mode), mesh(coarse.offsets))
+    deviation, rough_deviation = (safe_sqrt(jnp.diag(x)) for x in (covariance, rough_covariance))
+    change = jnp.maximum(jnp.abs(mean - rough_mean), jnp.abs(deviation - rough_deviation))
+    size = jnp.abs(dynamics.centre + mean) + deviation
+    # A variable with no noise may rest at 0, where only the grid gives it a scale.
+    quiet = jnp.all(jnp.diagonal(dynamics.covariance, 0, -2, -1).reshape(-1, mean.size) == 0, 0)
+    return jnp.max(change / (size + quiet * jnp.ptp(dynamics.offsets, 1) * 10))
+
+
+def _follow_jumps(loop: ClosedLoop, dynamics: Dynamics) -> Axes:
+    """Shift the two nodes beside each jump of the policy, so that they move with it.
+
+    A jump lies where two controls are equally good. Differentiating the policy at fixed nodes
+    would miss that this point moves with the parameters.
+    """
+    offsets, controls = dynamics.offsets[0], dynamics.controls
+    steps = jnp.abs(jnp.diff(controls, axis=0)).sum(1)
+    beside = jnp.pad(steps[:-2] + steps[2:], 1, constant_values=jnp.inf)
+    is_jump = steps > 4 * beside + 1e-4 * jnp.ptp(controls, 0).sum()
+    sizes, cells = jax.lax.top_k(jnp.where(is_jump, steps, 0), _MOST_JUMPS)
+
+    def merit(offset: Array, control: Array) -> Array:
+        state = loop.shaped(dynamics.centre + offset)
+        control = control.reshape(loop.problem.control_shape)
+        assert loop.value is not None
+        return equation_terms(loop.problem, loop.value, state, control, jnp.zeros_like(offset))
+
+    pairs = cells[:, None] + jnp.arange(2)
+    table = jax.vmap(jax.vmap(jax.vmap(merit, (None, 0)), (0, None)))(offsets[pairs], controls[pairs])
+    # How much better the left node's control is than the right one's, at each of the two nodes.
+    lead = jnp.sum(table[:, :, 0] - table[:, :, 1], -1)
+    fall = jax.lax.stop_gradient(lead[:, 0] - lead[:, 1])
+    real = (sizes > 0) & (fall > 0)
+    share = jnp.where(real, lead.mean(1) / jnp.where(real, fall, 1), 0)
+    share -= jax.lax.stop_gradient(jnp.where(jnp.abs(share) < 0.5, 0.1 * share, share))
+    return offsets.at[pairs].add((share * jnp.diff(offsets)[cells])[:, None])[None]
+
+
+def _tabulate(loop: ClosedLoop, dynamics: Dynamics, weights: Array) -> TabulatedLaw:
+    offsets = dynamics.offsets
+    middles = (offsets[:, 1:] + offsets[:, :-1]) / 2
+    edges = dynamics.centre[:, None] + jnp.concatenate([offsets[:, :1], middles, offsets[:, -1:]], 1)
+    if dynamics.next_states is None:
+        below = jnp.pad(jnp.cumsum(marginals(weights), 1), ((0, 0), (1, 0)))
+    else:
+        below = _after_one_period(loop, dynamics, weights, edges[0])[None]
+    # Weights may dip below 0, but a distribution function never falls.
+    rises = jnp.maximum(jnp.diff(below, axis=1), 0)
+    below = jnp.pad(jnp.cumsum(rises, 1), ((0, 0), (1, 0)))
+    return TabulatedLaw(edges, below / below[:, -1:])
+
+
+def _after_one_period(loop: ClosedLoop, dynamics: Dynamics, weights: Array, edges: Array) -> Array:
+    """The distribution function one transition later, free of the quadrature's few atoms."""
+    noise = jnp.linspace(-6, 6, 97, dtype=edges.dtype)
+    transition = jax.vmap(jax.vmap(loop.problem.transition, (None, None, 0)), (0, 0, None))
+    controls = dynamics.controls.reshape(-1, *loop.problem.control_shape)
+    points = transition(dynamics.centre + dynamics.offsets[0], controls, noise)
+    starts = jnp.minimum(points[:, 1:], points[:, :-1])
+    lengths = jnp.abs(jnp.diff(points, axis=1)) + 1e-6 * (edges[-1] - edges[0])
+    masses = weights[:, None] * jnp.diff(ndtr(noise))
+    return jax.lax.map(lambda edge: jnp.sum(masses * jnp.clip((edge - starts) / lengths, 0, 1)), edges)
