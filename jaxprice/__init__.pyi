@@ -6,6 +6,14 @@ from ._version import __version__ as __version__
 from .advice._advice import Advice as Advice
 from .advice._advice import ProductAdvice as ProductAdvice
 from .advice._recommend import recommend as recommend
+from .analysis._information import open_loop_policy as open_loop_policy
+from .analysis._information import value_of_information as value_of_information
+from .analysis._moment_matching import MomentMatch as MomentMatch
+from .analysis._moment_matching import match_moments as match_moments
+from .analysis._price_dynamics import Motion as Motion
+from .analysis._price_dynamics import PriceDynamics as PriceDynamics
+from .analysis._price_dynamics import TimingTerms as TimingTerms
+from .analysis._price_dynamics import price_dynamics as price_dynamics
 from .analysis._sensitivities import Sensitivities as Sensitivities
 from .analysis._sensitivities import sensitivities as sensitivities
 from .analysis._stationary import SteadyState as SteadyState

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from ..control._lyapunov import matmul
 
 Nodes = Float[Array, " nodes"]
+Outcomes = Float[Array, "nodes points"]
 Table = Float[Array, "rows columns"]
 # rates[a, b] is the rate of the jump by (a − 1, b − 1) nodes.
 Stencil = Float[Array, "3 3 rows columns"]
@@ -47,17 +48,21 @@ def line_weights(nodes: Nodes, drift: Nodes, variance: Nodes) -> Nodes:
     return jax.nn.softmax(jnp.append(0, falling) - jnp.append(rising, 0))
 
 
-def periodic_weights(
-    nodes: Nodes, points: Float[Array, "nodes points"], chances: Float[Array, "nodes points"]
-) -> Nodes:
-    """Share each next state among four nodes by cubic interpolation, which keeps its moments."""
-    size, points = nodes.size, jnp.clip(points, nodes[0], nodes[-1])
-    cells = jnp.searchsorted(nodes, points, method="compare_all")
-    targets = jnp.clip(cells - 2, 0, size - 4)[..., None] + jnp.arange(4)
-    near, same = nodes[targets], jnp.eye(4, dtype=bool)
-    spans = jnp.where(same, 1, near[..., :, None] - near[..., None, :])
-    factors = jnp.where(same, 1, (points[..., None] - near)[..., None, :] / spans)
-    shares = chances[..., None] * factors[..., 0] * factors[..., 1] * factors[..., 2] * factors[..., 3]
+def cubic_shares(nodes: Nodes, points: Outcomes, chances: Outcomes) -> tuple[Array, Array]:
+    """Share each point's chance among four nodes so as to keep its moments: nodes and shares."""
+    points = jnp.clip(points, nodes[0], nodes[-1])
+    cells = jnp.searchsorted(nodes, points)
+    targets = jnp.clip(cells - 2, 0, nodes.size - 4)[..., None] + jnp.arange(4)
+    near, shares = nodes[targets], chances[..., None]
+    for turn in (1, 2, 3):
+        other = jnp.roll(near, turn, -1)
+        shares *= (points[..., None] - other) / (near - other)
+    return targets, shares
+
+
+def periodic_weights(nodes: Nodes, points: Outcomes, chances: Outcomes) -> Nodes:
+    """The stationary law of a chain that moves from each node to `points`."""
+    size, (targets, shares) = nodes.size, cubic_shares(nodes, points, chances)
     origins = jnp.arange(size)[:, None, None]
     moves = jnp.zeros((size, size), nodes.dtype).at[targets, origins].add(shares)
     # A slight leak keeps the system regular where several laws are stationary.

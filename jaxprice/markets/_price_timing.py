@@ -173,7 +173,9 @@ class PriceTimingMarket(AbstractControlProblem):
         solution = self._stationary() if horizon is None else Riccati().solve(self, horizon)
         error = jax.lax.stop_gradient(self._ceiling_error(solution, horizon))
         leaves = (solution.result == RESULTS.successful) & (error > _CEILING_TOLERANCE)
-        result = RESULTS.where(leaves, RESULTS.state_leaves_region, solution.result)
+        # With no horizon, the checks have already caught a mean above the ceiling.
+        cause = RESULTS.no_steady_state if horizon is None else RESULTS.state_leaves_region
+        result = RESULTS.where(leaves, cause, solution.result)
         return dataclasses.replace(solution, result=result, stats={"ceiling_error": error})  # pyright: ignore
 
     def default_solver(self, horizon: Horizon) -> AbstractSolver:
