@@ -31,7 +31,9 @@ def jump_rates(nodes: Nodes, drift: Array, variance: Array) -> tuple[Array, Arra
 
     def inwards(edge: int, sign: int) -> Array:
         push = sign * drift[..., edge] * gaps[edge]
-        return (jnp.maximum(variance[..., edge] + push, -1e-3 * push) + tiny[edge]) / gaps[edge] ** 2
+        return (jnp.maximum(variance[..., edge] + push, -1e-3 * push) + tiny[edge]) / gaps[
+            edge
+        ] ** 2
 
     down = down.at[..., 0].set(0).at[..., -1].set(inwards(-1, -1))
     return down, up.at[..., -1].set(0).at[..., 0].set(inwards(0, 1))
@@ -98,7 +100,9 @@ def plane_weights(rates: Stencil, mode: Array) -> Table:
 
 def plane_weights_from_corners(rates: Stencil, slow: Array) -> Float[Array, "rows columns 2"]:
     """The laws long after starting in the lowest and in the highest corner. `slow` is a rate."""
-    sources = jnp.zeros((*rates[1, 1].shape, 2), rates.dtype).at[0, 0, 0].set(1).at[-1, -1, 1].set(1)
+    sources = (
+        jnp.zeros((*rates[1, 1].shape, 2), rates.dtype).at[0, 0, 0].set(1).at[-1, -1, 1].set(1)
+    )
     eps = jnp.finfo(rates.dtype).eps
     solve = _occupation_solver(rates, slow * eps**0.5 - 4 * eps * rates[1, 1])
 
@@ -126,7 +130,9 @@ def _occupation_solver(rates: Stencil, killing: Table) -> Callable[[Array], Arra
         carried = lu_solve(factors, above)
         return carried, (factors, carried)
 
-    _, (factors, carried) = jax.lax.scan(eliminate, jnp.zeros_like(within[0]), (lower, within, upper))
+    _, (factors, carried) = jax.lax.scan(
+        eliminate, jnp.zeros_like(within[0]), (lower, within, upper)
+    )
 
     def forwards(previous: Array, row: tuple) -> tuple[Array, Array]:
         return (lu_solve(row[0], row[2] - matmul(row[1], previous)),) * 2

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..control._implicit import without_gradient
 from ..control._problem import AbstractPeriodicProblem
-from ..control._riccati import frozen
 from ._closed_loop import ClosedLoop
 from ._laws import TabulatedLaw
 from ._stationary import SteadyState
@@ -19,7 +19,7 @@ def with_any_cycle(
     """`state`, or if some start leads to a cycle, the averages over that cycle."""
     if not isinstance(loop.problem, AbstractPeriodicProblem):
         return state, jnp.array(False)
-    loop, (low, high) = frozen(loop), loop.region()
+    loop, (low, high) = without_gradient(loop), loop.region()
     kept = 2 * _LONGEST_CYCLE
 
     def advance(now: Array) -> tuple[Array, Array]:
@@ -33,7 +33,10 @@ def with_any_cycle(
         return following, states.at[slot].set(now[:, 0]), controls.at[slot].set(control)
 
     starts = low + (high - low) * (jnp.arange(_STARTS, dtype=low.dtype)[:, None] + 0.5) / _STARTS
-    blank = jnp.zeros((kept, _STARTS), low.dtype), jnp.zeros((kept, _STARTS, *state.price.shape), low.dtype)
+    blank = (
+        jnp.zeros((kept, _STARTS), low.dtype),
+        jnp.zeros((kept, _STARTS, *state.price.shape), low.dtype),
+    )
     _, states, controls = jax.lax.fori_loop(0, noiseless * _PERIODS, step, (starts, *blank))
     # Ground covered twice: a state that only creeps towards its rest has none.
     retraced = jnp.abs(jnp.diff(states, axis=0)).sum(0) - jnp.abs(states[-1] - states[0])
@@ -65,4 +68,6 @@ def with_any_cycle(
             jnp.linspace(0, 1, size, dtype=low.dtype)[None],
         ),
     )
-    return jax.tree.map(lambda a, b: jnp.where(cycling, a, b).astype(b.dtype), cycle, state), cycling
+    return jax.tree.map(
+        lambda a, b: jnp.where(cycling, a, b).astype(b.dtype), cycle, state
+    ), cycling

@@ -59,10 +59,12 @@ class Dynamics(eqx.Module):
         """Every second node."""
         halve = (slice(None, None, 2),) * self.centre.size
         tables = self.controls, self.drift, self.covariance, self.next_states
-        return Dynamics(self.centre, self.offsets[:, ::2], *jax.tree.map(lambda x: x[halve], tables))
+        return Dynamics(
+            self.centre, self.offsets[:, ::2], *jax.tree.map(lambda x: x[halve], tables)
+        )
 
     def weights(self, mode: Array | None = None) -> Float[Array, " *nodes"]:
-        """Each node's stationary probability. In two dimensions `mode` is a node that holds mass."""
+        """Each node's stationary probability. In 2-D, `mode` is a node that holds mass."""
         if self.next_states is not None:
             return periodic_weights(self.offsets[0], *self.next_states)
         if mode is None:
@@ -89,7 +91,9 @@ class Box(NamedTuple):
     def offsets(self, count: int) -> Axes:
         ends = jnp.arcsinh((jnp.stack([self.low, self.high]) - self.centre) / self.scale)
         shares = ((1 - np.cos(np.linspace(0, np.pi, count))) / 2).astype(self.low.dtype)
-        inner = self.scale[:, None] * jnp.sinh(ends[0, :, None] + jnp.outer(ends[1] - ends[0], shares))
+        inner = self.scale[:, None] * jnp.sinh(
+            ends[0, :, None] + jnp.outer(ends[1] - ends[0], shares)
+        )
         return inner.at[:, 0].set(self.low - self.centre).at[:, -1].set(self.high - self.centre)
 
 
@@ -167,7 +171,9 @@ def _survey(loop: ClosedLoop, box: Box, narrowest: Vector) -> Survey:
     presses_low = (first - box.low < 0.03 * below) & (box.low > floor)
     presses_high = (box.high - last < 0.03 * above) & (box.high < ceiling)
     low = jnp.maximum(jnp.where(presses_low, box.low - 3 * width, centre - 1.15 * below), floor)
-    high = jnp.minimum(jnp.where(presses_high, box.high + 3 * width, centre + 1.15 * above), ceiling)
+    high = jnp.minimum(
+        jnp.where(presses_high, box.high + 3 * width, centre + 1.15 * above), ceiling
+    )
     scale = jnp.maximum(2 * spread, narrowest / 4)
     next_box = Box(low, high, jnp.clip(centre, low, high), scale)
     escaping = jnp.any((presses_low | presses_high) & ((tail > 1e-3) | dynamics.noiseless))

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from .._arrays import safe_sqrt
 from .._checks import Check
 from .._results import RESULTS
+from ..control._implicit import without_gradient
 from ..control._lyapunov import matmul
 from ..control._residual import equation_terms
-from ..control._riccati import frozen
 from ._closed_loop import ClosedLoop
 from ._cycles import with_any_cycle
 from ._grid import Axes, Dynamics, fit_grid, marginals, mesh
@@ -27,7 +27,7 @@ _MOST_OUTSIDE = 1e-2
 
 def grid_steady_state(loop: ClosedLoop) -> tuple[SteadyState, list[Check]]:
     """Fit the grid with no gradient, then solve the balance equations on it with one."""
-    survey = fit_grid(frozen(loop))
+    survey = fit_grid(without_gradient(loop))
     box, offsets = survey.box, survey.dynamics.offsets
     if loop.size == 1 and loop.value is not None:
         offsets = _follow_jumps(loop, survey.dynamics)
@@ -36,7 +36,7 @@ def grid_steady_state(loop: ClosedLoop) -> tuple[SteadyState, list[Check]]:
     weights = dynamics.weights(mode)
     mean, covariance = _moments(weights, mesh(offsets))
     price, price_covariance = _moments(weights, dynamics.controls)
-    error = _grid_error(*frozen((dynamics, survey.weights, mean, covariance)))
+    error = _grid_error(*without_gradient((dynamics, survey.weights, mean, covariance)))
     mean += box.centre
 
     width, noiseless = box.high - box.low, dynamics.noiseless
@@ -45,7 +45,9 @@ def grid_steady_state(loop: ClosedLoop) -> tuple[SteadyState, list[Check]]:
     ends = jnp.where(banded, survey.ends, mean)
     price = jnp.where(banded, _control_at(survey.dynamics, mean), price)
     law = _tabulate(loop, dynamics, weights)
-    at_rest = ends[0][:, None] + jnp.outer(ends[1] - ends[0], jnp.linspace(0, 1, law.edges.shape[1]))
+    at_rest = ends[0][:, None] + jnp.outer(
+        ends[1] - ends[0], jnp.linspace(0, 1, law.edges.shape[1])
+    )
     law = TabulatedLaw(jnp.where(noiseless, at_rest.astype(mean.dtype), law.edges), law.below)
     shape = loop.problem.state_shape
     state = SteadyState(
@@ -143,7 +145,9 @@ def _follow_jumps(loop: ClosedLoop, dynamics: Dynamics) -> Axes:
         return equation_terms(loop.problem, loop.value, state, control, jnp.zeros_like(offset))
 
     pairs = cells[:, None] + jnp.arange(2)
-    table = jax.vmap(jax.vmap(jax.vmap(merit, (None, 0)), (0, None)))(offsets[pairs], controls[pairs])
+    table = jax.vmap(jax.vmap(jax.vmap(merit, (None, 0)), (0, None)))(
+        offsets[pairs], controls[pairs]
+    )
     # How much better the left node's control is than the right one's, at each of the two nodes.
     lead = jnp.sum(table[:, :, 0] - table[:, :, 1], -1)
     fall = jax.lax.stop_gradient(lead[:, 0] - lead[:, 1])
@@ -156,7 +160,9 @@ def _follow_jumps(loop: ClosedLoop, dynamics: Dynamics) -> Axes:
 def _tabulate(loop: ClosedLoop, dynamics: Dynamics, weights: Array) -> TabulatedLaw:
     offsets = dynamics.offsets
     middles = (offsets[:, 1:] + offsets[:, :-1]) / 2
-    edges = dynamics.centre[:, None] + jnp.concatenate([offsets[:, :1], middles, offsets[:, -1:]], 1)
+    edges = dynamics.centre[:, None] + jnp.concatenate(
+        [offsets[:, :1], middles, offsets[:, -1:]], 1
+    )
     if dynamics.next_states is None:
         below = jnp.pad(jnp.cumsum(marginals(weights), 1), ((0, 0), (1, 0)))
     else:
@@ -176,4 +182,6 @@ def _after_one_period(loop: ClosedLoop, dynamics: Dynamics, weights: Array, edge
     starts = jnp.minimum(points[:, 1:], points[:, :-1])
     lengths = jnp.abs(jnp.diff(points, axis=1)) + 1e-6 * (edges[-1] - edges[0])
     masses = weights[:, None] * jnp.diff(ndtr(noise))
-    return jax.lax.map(lambda edge: jnp.sum(masses * jnp.clip((edge - starts) / lengths, 0, 1)), edges)
+    return jax.lax.map(
+        lambda edge: jnp.sum(masses * jnp.clip((edge - starts) / lengths, 0, 1)), edges
+    )

@@ -144,4 +144,6 @@ def _fit(
     ]
     fitted = scaled(found.value)
     result = first_failure(checks, solved)
-    return MomentMatch(with_parameters(problem, fitted), fitted, as_moments(moments), error, result), checks
+    return MomentMatch(
+        with_parameters(problem, fitted), fitted, as_moments(moments), error, result
+    ), checks

@@ -23,7 +23,9 @@ _MARKETS = ReferencePriceMarket, PeriodicMarket, PriceTimingMarket, RivalMarket,
 def without_noise(problem: Any) -> Any:
     # A wrapper keeps the region to solve on, which a market would shrink with its volatility.
     # But it would hide a closed form, or that the problem is a game.
-    if isinstance(problem, Oligopoly) or (isinstance(problem, _MARKETS) and problem.has_closed_form):
+    if isinstance(problem, Oligopoly) or (
+        isinstance(problem, _MARKETS) and problem.has_closed_form
+    ):
         values = read_parameters(problem)
         names = values.keys() & {"volatility", "rival_volatility"}
         return with_parameters(problem, {name: jnp.zeros_like(values[name]) for name in names})
@@ -75,6 +77,10 @@ class _NoiselessContinuous(_AbstractNoiseless, AbstractControlProblem):
 
     def diffusion(self, state: State, control: Control) -> Float[Array, "..."]:
         return jnp.zeros_like(self.noisy.diffusion(state, control))
+
+    @property
+    def is_piecewise_quadratic(self) -> bool:
+        return self.noisy.is_piecewise_quadratic
 
 
 class _NoiselessPeriodic(_AbstractNoiseless, AbstractPeriodicProblem):

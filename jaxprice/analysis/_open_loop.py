@@ -120,7 +120,9 @@ def tabulated_noise_worth(noisy: ClosedLoop, plan: TabulatedPlan) -> Scalar:
     """
     problem, step = noisy.problem, plan.step
     periodic = isinstance(problem, AbstractPeriodicProblem)
-    deviation = _widest_deviation(*jax.lax.stop_gradient((plan, _linearised(noisy, plan))), periodic)
+    deviation = _widest_deviation(
+        *jax.lax.stop_gradient((plan, _linearised(noisy, plan))), periodic
+    )
     stretch = jnp.sinh(jnp.linspace(-4.5, 4.5, _DEVIATION_NODES, dtype=step.dtype))
     nodes = jnp.where(deviation > 0, deviation, 1) * stretch / 2
     floor, ceiling = noisy.limits()
@@ -158,7 +160,9 @@ def _linearised(noisy: ClosedLoop, plan: TabulatedPlan) -> tuple[Array, Array]:
     return slopes[:, 0, 0], jax.vmap(noisy.covariance)(plan.states, plan.controls)[:, 0, 0]
 
 
-def _widest_deviation(plan: TabulatedPlan, linearised: tuple[Array, Array], periodic: bool) -> Scalar:
+def _widest_deviation(
+    plan: TabulatedPlan, linearised: tuple[Array, Array], periodic: bool
+) -> Scalar:
     def grow(variance: Scalar, now: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         slope, noise = now
         # The nonlinear terms that would stop any growth are unknown here, so none is allowed.

@@ -121,7 +121,7 @@ def price_dynamics(
     Args:
         problem: Any market, game or problem in continuous time.
         policy: A policy. Or the whole `Solution` or `Equilibrium`, to get also the effects of
-            uncertainty and the terms of price timing; the market is then solved again with no noise.
+            uncertainty and the terms of price timing. That also solves the market with no noise.
         state: One state, or states with leading batch axes.
         time: For a policy that depends on time.
         solver: For the market with no noise, as in `solve`.
@@ -201,7 +201,9 @@ def _ito(function: Any, state: State, time: Scalar, drift: Array, loading: Array
         along = lambda point: jax.jvp(at, (point,), (direction,))[1]
         return jax.jvp(along, (flat,), (direction,))[1]
 
-    return Motion(slope * drift, jax.vmap(bend, 1)(loading).sum(0) / 2, ageing, matmul(slope, loading))
+    return Motion(
+        slope * drift, jax.vmap(bend, 1)(loading).sum(0) / 2, ageing, matmul(slope, loading)
+    )
 
 
 def _direct_effect(
@@ -249,7 +251,9 @@ def _beyond_euler(
     flow = velocity, problem.discount_rate * costate - by_state, zero + 1
     _, change = jax.jvp(condition, (state, costate, zero), flow)
     bend = jax.hessian(hamiltonian, 2)(state, costate, flat, zero)
-    corners = jnp.stack(jnp.broadcast_arrays(control, *problem.control_bounds, *problem.control_kinks(state))[1:])
+    corners = jnp.stack(
+        jnp.broadcast_arrays(control, *problem.control_bounds, *problem.control_kinks(state))[1:]
+    )
     close = jnp.abs(corners - control) <= jnp.finfo(flat.dtype).eps ** 0.5 * jnp.abs(control)
     free = ~close.any(0).reshape(-1)
     bend = jnp.where(free & free[:, None], bend, jnp.eye(flat.size, dtype=flat.dtype))

@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import as_box
 from .._results import RESULTS
 from ._fixed_point import fixed_point
+from ._implicit import without_gradient
 from ._player import Player
 from ._problem import AbstractControlProblem
-from ._riccati import frozen
 from ._solution import Scalar, Solution, State, StateFunction, as_pointwise, make_solution
 from ._solver import AbstractSolver
 
@@ -88,7 +88,7 @@ def iterate_best_responses(
     solved = jax.lax.map(lambda case: respond(tables, *case), cases)
     replies = jax.tree.map(lambda leaf: leaf[:2], solved)
     assert isinstance(solved.value, StateFunction)
-    worth = on(states[::4, ::4], _EachPlayer(frozen(solved.value.pointwise)))
+    worth = on(states[::4, ::4], _EachPlayer(without_gradient(solved.value.pointwise)))
     first, second = (jax.tree.map(lambda code, i=i: code[i], solved.result) for i in range(2))
     result = RESULTS.where(change <= tolerance, RESULTS.successful, RESULTS.not_converged)
     for own in (second, first):
@@ -102,5 +102,8 @@ def iterate_best_responses(
         residual=replies.residual.max(),
         result=result,
         domain=None if domain is None else (domain[0][:2].max(0), domain[1][:2].min(0)),
-        stats={"steps": steps, "deviation_gain": jnp.max(worth[..., :2] - worth[..., 2:], initial=0)},
+        stats={
+            "steps": steps,
+            "deviation_gain": jnp.max(worth[..., :2] - worth[..., 2:], initial=0),
+        },
     )

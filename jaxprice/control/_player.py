@@ -53,6 +53,10 @@ class Player(AbstractControlProblem):
         low, high = as_box(self.game.control_bounds)
         return low[self.index], high[self.index]
 
+    @property
+    def is_piecewise_quadratic(self) -> bool:
+        return self.game.is_piecewise_quadratic
+
     def state_limits(self) -> tuple[Any, Any]:
         return self.game.state_limits()
 

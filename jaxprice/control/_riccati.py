@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import as_box
 from .._errors import InputError
 from .._results import RESULTS
+from ._implicit import without_gradient
 from ._lyapunov import Square, matmul
 from ._problem import AbstractControlProblem, AbstractProblem
 from ._quadratic import AffinePolicy, QuadraticValue
@@ -83,7 +84,7 @@ class Riccati(AbstractSolver):
 
 def sampled_residual(problem: Any, policy: Any, value: Any, horizon: Horizon) -> Float[Array, ""]:
     """The HJB equation's relative error, from the problem's own functions."""
-    problem, policy, value, horizon = frozen((problem, policy, value, horizon))
+    problem, policy, value, horizon = without_gradient((problem, policy, value, horizon))
     states = scattered_states(problem, 6)
     at_time = lambda time: relative_residual(problem, policy, value, states, time)
     if horizon is None:
@@ -92,16 +93,11 @@ def sampled_residual(problem: Any, policy: Any, value: Any, horizon: Horizon) ->
     return jax.lax.map(at_time, times).max()
 
 
-def frozen(tree: Any) -> Any:
-    """The tree with no gradient through its arrays."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
-
-
 def judge(
     model: QuadraticModel, gains: Array, residual: Array, result: RESULTS, horizon: Horizon
 ) -> RESULTS:
     """What became of the true problem, given the `result` of its expansion."""
-    model, gains = frozen((model, gains))
+    model, gains = without_gradient((model, gains))
     solved = result == RESULTS.successful
     accurate = residual <= jnp.finfo(residual.dtype).eps ** (1 / 3)
     result = RESULTS.where(solved & ~accurate, RESULTS.not_converged, result)
@@ -149,7 +145,7 @@ def _stationary(model: QuadraticModel) -> tuple[Values, Gains, RESULTS]:
     root = stabilising_root(rates, steering, payoff)
     values = complete_values(model, root[None], None)
 
-    rates, steering, payoff, root = frozen((rates, steering, payoff, root))
+    rates, steering, payoff, root = without_gradient((rates, steering, payoff, root))
     margin, doubt = escape_margin(rates, steering, root), jnp.finfo(root.dtype).eps ** 0.75
     result = RESULTS.where(margin > doubt, RESULTS.successful, RESULTS.no_steady_state)
     bounded = is_root(rates, steering, payoff, root) & (margin > -doubt)

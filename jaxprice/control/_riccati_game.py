@@ -10,12 +10,13 @@ from jaxtyping import Array
 from .._arrays import annuity
 from .._results import RESULTS
 from ._fixed_point import fixed_point
+from ._implicit import without_gradient
 from ._lyapunov import solve_lyapunov
 from ._player import Player
 from ._problem import AbstractControlProblem
 from ._quadratic import AffinePolicy, QuadraticValue
 from ._residual import equation_terms
-from ._riccati import Riccati, complete_values, frozen, judge
+from ._riccati import Riccati, complete_values, judge
 from ._riccati_model import Gains, QuadraticModel, Values, scattered_states, under_policy
 from ._riccati_schedule import integrate_backwards
 from ._solution import Horizon, Scalar, Solution, State, as_pointwise, make_solution
@@ -43,15 +44,17 @@ def affine_equilibrium(
         gains, change, steps = fixed_point(step, myopic, tolerance, max_steps)
         policy = AffinePolicy(model.frame.policy_coefficients(gains))
         value = QuadraticValue(model.frame.value_matrices(_policy_values(model, gains)))
-        residual = _equation_errors(*frozen((game, policy, value)), jnp.zeros_like(change))[0]
-        gain, result = _best_deviation(*frozen((game, policy, value)))
+        residual = _equation_errors(
+            *without_gradient((game, policy, value)), jnp.zeros_like(change)
+        )[0]
+        gain, result = _best_deviation(*without_gradient((game, policy, value)))
         result = RESULTS.where(change <= tolerance, result, RESULTS.not_converged)
         stats = {"steps": steps, "deviation_gain": gain}
     else:
         horizon = jnp.asarray(horizon)
         policy, value, gains, result = integrate_backwards(model, horizon, solver.time_nodes)
         times = jax.lax.stop_gradient(horizon) * jnp.array([0.013, 0.31, 0.68, 0.93, 0.997])
-        errors = lambda time: _equation_errors(*frozen((game, policy, value)), time)
+        errors = lambda time: _equation_errors(*without_gradient((game, policy, value)), time)
         residual, flow = (x.max() for x in jax.lax.map(errors, times.astype(gains.dtype)))
         # By the verification theorem, a deviation earns at most this flow until the horizon.
         gain = jax.lax.stop_gradient(flow * annuity(model.discount.min(), horizon))

@@ -53,6 +53,10 @@ class Oligopoly(AbstractLinkedMarkets):
         """Each firm's profit."""
         return self.profits(state, control)
 
+    @property
+    def is_piecewise_quadratic(self) -> bool:
+        return True
+
     def default_solver(self, horizon: Horizon) -> FeedbackNash:
         if self.has_closed_form or self.state_shape != (2,) or horizon is not None:
             return FeedbackNash(Riccati())
@@ -109,7 +113,9 @@ def equilibrium(
         tolerance = as_float(tolerance)
         tolerance = enforce(tolerance, [positive("tolerance", tolerance)])
     response = game.default_solver(horizon).response if solver is None else solver
-    solution = solve(game, FeedbackNash(response, tolerance, max_steps), horizon=horizon, throw=False)
+    solution = solve(
+        game, FeedbackNash(response, tolerance, max_steps), horizon=horizon, throw=False
+    )
     stats = dict(solution.stats)
     gain = stats.pop("deviation_gain")
     found = Equilibrium(

@@ -126,6 +126,10 @@ class PriceTimingMarket(AbstractControlProblem):
         )
 
     @property
+    def is_piecewise_quadratic(self) -> bool:
+        return True
+
+    @property
     def has_closed_form(self) -> bool:
         return self.price_bounds is None
 

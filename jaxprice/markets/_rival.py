@@ -123,6 +123,10 @@ class RivalMarket(AbstractControlProblem):
         return self.market.control_kinks(state[0])
 
     @property
+    def is_piecewise_quadratic(self) -> bool:
+        return True
+
+    @property
     def has_closed_form(self) -> bool:
         return self.market.has_closed_form and self.correlation is None
 

@@ -55,7 +55,9 @@ def test_fokker_planck_finds_the_gamma_law(volatility):
     if volatility:
         exact, levels = scipy.stats.gamma(mean / scale, scale=scale), np.array([0.2, 0.5, 0.99])
         assert_allclose(state.quantile(levels), exact.ppf(levels), rtol=1e-4, atol=3e-5)
-        assert_allclose(state.pdf(exact.ppf(levels[1:])), exact.pdf(exact.ppf(levels[1:])), rtol=2e-3)
+        assert_allclose(
+            state.pdf(exact.ppf(levels[1:])), exact.pdf(exact.ppf(levels[1:])), rtol=2e-3
+        )
 
 
 def test_a_users_double_well_matches_quadrature():

@@ -29,7 +29,7 @@ def test_with_linear_demand_the_plan_earns_the_noiseless_value():
 
 
 def test_noise_changes_what_a_timing_plan_earns():
-    market = timing_market(volatility=1.5, cost_learning=0.1, discount_rate=0.5)
+    market = timing_market(volatility=1.5, cost_learning=0.1, discount_rate=0.5, ceiling=70)
     mean = simulated_value(market, 10.0, horizon=25.0, dt=0.02, paths=20_000)
     quiet = jp.solve(eqx.tree_at(lambda m: m.volatility, market, 0.0)).value(10.0)
     assert abs(planned_value(market, 10.0) - mean.estimate) < 4 * mean.standard_error
@@ -38,7 +38,9 @@ def test_noise_changes_what_a_timing_plan_earns():
 
 @pytest.mark.parametrize("effect", [jp.GainLoss(2, 6), jp.GainLoss(4, 2)])
 def test_a_periodic_plan_under_asymmetric_demand_matches_simulation(effect):
-    market = linear_market(jp.PeriodicMarket, reference_effect=effect, volatility=0.2, discount_rate=0.1)
+    market = linear_market(
+        jp.PeriodicMarket, reference_effect=effect, volatility=0.2, discount_rate=0.1
+    )
     mean = simulated_value(market, 1.0, horizon=130, paths=20_000)
     assert abs(planned_value(market, 1.0) - mean.estimate) < 4 * mean.standard_error
 

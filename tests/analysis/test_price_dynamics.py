@@ -19,7 +19,9 @@ def test_the_timing_terms_agree_with_autodiff():
 
 
 def test_with_a_rival_the_parts_sum_to_the_price():
-    market = rival_market(timing_market(), cross_effect=0.3, rival_level=9.0, rival_cost_effect=0.05)
+    market = rival_market(
+        timing_market(), cross_effect=0.3, rival_level=9.0, rival_cost_effect=0.05
+    )
     found = jp.price_dynamics(market, jp.solve(market), np.array([10.0, 8.0]))
     total = jax.tree.map(lambda *parts: sum(parts), *found.parts.values())
     assert_allclose(total.drift_by_state, found.motion.drift_by_state, rtol=1e-10)

@@ -15,7 +15,9 @@ def test_timing_matches_the_reference(solver):
     solution = jp.solve(timing_market(), solver)
     value = 77.23818302689921 - 4.993197402279735 * SOLD + 0.08250323002268599 * SOLD**2
     assert_allclose(solution.value(SOLD), value, rtol=1e-10)
-    assert_allclose(solution.policy(SOLD), 11.163265367806535 - 0.25916989668935264 * SOLD, rtol=1e-10)
+    assert_allclose(
+        solution.policy(SOLD), 11.163265367806535 - 0.25916989668935264 * SOLD, rtol=1e-10
+    )
 
 
 def test_timing_without_dynamics_is_the_static_price():
@@ -28,7 +30,9 @@ def test_the_timing_steady_state_matches_simulation():
     market = timing_market(volatility=0.7)
     assert_allclose(jp.steady_state(timing_market()).mean, 29.260617680706265, rtol=1e-10)
     options = {"horizon": 100.0, "dt": 0.25, "paths": 20_000, "key": jax.random.key(0)}
-    ends = np.asarray(jp.simulate(market, jp.solve(market).policy, start=30.0, **options).final_state)
+    ends = np.asarray(
+        jp.simulate(market, jp.solve(market).policy, start=30.0, **options).final_state
+    )
     state, levels = jp.steady_state(market), [0.05, 0.5, 0.95]
     assert_allclose(state.variance, ends.var(), rtol=0.05)
     assert_allclose(state.quantile(levels), np.quantile(ends, levels), rtol=0.03)
