@@ -11,6 +11,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _MOST_THREADS = 8
+# On the CPU these halve the time to compile, and leave the programs as fast.
+_QUICK_COMPILE = ("xla_cpu_use_fusion_emitters", "xla_cpu_enable_concurrency_optimized_scheduler")
 
 
 def on_cpu(mesh: Mesh | None) -> bool:
@@ -38,8 +40,9 @@ def map_chunks(
 
     # The first chunk runs alone, so that it is compiled once.
     yield from map(run, chunks[:1])
-    # Small scans leave XLA's own threads idle, so chunks run side by side. Collectives may not.
-    threads = min(os.cpu_count() or 1, _MOST_THREADS) if on_cpu(mesh) and mesh is None else 1
+    # Small scans leave XLA's own threads idle, so chunks run side by side; with two to a core they
+    # also stop hopping between threads. Collectives may not overlap.
+    threads = min(2 * (os.cpu_count() or 1), _MOST_THREADS) if on_cpu(mesh) and mesh is None else 1
     pool = ThreadPoolExecutor(threads)
     try:
         yield from pool.map(run, chunks[1:])
@@ -50,8 +53,9 @@ def map_chunks(
 @cache
 def _program(function: Callable[[Any], Any], mesh: Mesh | None) -> tuple[Callable, Callable]:
     """The compiled function, and the function that puts an array where it runs."""
+    options = {name: False for name in _QUICK_COMPILE if on_cpu(mesh) and _is_option(name)}
     if mesh is None:
-        return jax.jit(function), lambda leaf: leaf
+        return jax.jit(function, compiler_options=options), lambda leaf: leaf
     flat = Mesh(mesh.devices.reshape(-1), ("series",))
     split = PartitionSpec("series")
     sharded = jax.shard_map(function, mesh=flat, in_specs=split, out_specs=split, check_vma=False)
@@ -61,4 +65,15 @@ def _program(function: Callable[[Any], Any], mesh: Mesh | None) -> tuple[Callabl
         return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
 
     # Every host gets every result.
-    return jax.jit(sharded, out_shardings=NamedSharding(flat, PartitionSpec())), place
+    whole = NamedSharding(flat, PartitionSpec())
+    return jax.jit(sharded, out_shardings=whole, compiler_options=options), place
+
+
+@cache
+def _is_option(name: str) -> bool:
+    """Whether this release of XLA has the option."""
+    try:
+        jax.jit(lambda x: x, compiler_options={name: False}).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
