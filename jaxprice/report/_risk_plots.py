@@ -33,8 +33,10 @@ def plot_fan(fan: Fan, *, index: int | None = None, ax: "Axes | None" = None) ->
         label = f"{_percent(levels[outer])} to {_percent(levels[-1 - outer])}"
         shade = {"color": colour, "alpha": 0.12 + 0.2 * outer / middle, "linewidth": 0}
         ax.fill_between(times, quantiles[outer], quantiles[-1 - outer], label=label, **shade)
+    bottom, top = ax.get_ylim()
     ax.set(xlabel="time", ylabel=_label(fan.quantity))
-    ax.legend(frameon=False)
+    ax.set_ylim(bottom, top + 0.22 * (top - bottom), auto=None)
+    ax.legend(loc="upper left", ncols=2, frameon=False)
     return ax
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -45,7 +45,12 @@ class Diffrax(AbstractScheme):
         import diffrax
 
         # A `HalfSolver` only adds an error estimate, which fixed steps have no use for.
-        return self.solver.solver if isinstance(self.solver, diffrax.HalfSolver) else self.solver
+        solver = self.solver.solver if isinstance(self.solver, diffrax.HalfSolver) else self.solver
+        if isinstance(solver, diffrax.AbstractRungeKutta):
+            # The default loop over a Runge–Kutta method's stages has no forward derivative.
+            is_none = lambda leaf: leaf is None
+            return eqx.tree_at(lambda method: method.scan_kind, solver, "bounded", is_leaf=is_none)
+        return solver
 
     def step(
         self,
@@ -71,9 +76,7 @@ class Diffrax(AbstractScheme):
                 f"diffrax's {type(solver).__name__} does not fit this problem: {error} Use a "
                 "solver for general noise, such as `diffrax.Heun()` or `diffrax.SPaRK()`."
             ) from error
-        # A solver's constants may be float64, and would then promote a float32 state.
-        with jax.numpy_dtype_promotion("standard"):
-            following = solver.step(*arguments, memory, False)[0].astype(state.dtype)
+        following = solver.step(*arguments, memory, False)[0].astype(state.dtype)
 
         seen = dynamics.observe(state)
         mean = state + dynamics.drift(seen, time) * dt

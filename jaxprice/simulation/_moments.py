@@ -59,5 +59,5 @@ class Moments(NamedTuple):
     def mean_and_error(self) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         mean = self.anchor + self.offset
         sampling = safe_sqrt(self.squares / self.count / (self.count - 1))
-        rounding = jnp.finfo(mean.dtype).eps * jnp.abs(mean)
+        rounding = 2 * jnp.finfo(mean.dtype).eps * jnp.abs(mean)
         return mean, jnp.where(sampling > 0, jnp.maximum(sampling, rounding), sampling)

@@ -40,7 +40,11 @@ def with_cheapest_derivative(simulation: Callable[[], Outputs]) -> Outputs:
         count = sum(tangent.size for tangent in moving.values())
         if not 0 < count <= MOST_FORWARD_PARAMETERS or count * output_size > _LARGEST_JACOBIAN:
             return along(moving)
-        outputs, jacobians = jax.vmap(along, out_axes=(None, 0))(_basis(moving, count))
+        try:
+            outputs, jacobians = jax.vmap(along, out_axes=(None, 0))(_basis(moving, count))
+        except TypeError:
+            # A user's `custom_vjp` has a reverse derivative only.
+            return along(moving)
         flat = jnp.concatenate([tangent.ravel() for tangent in moving.values()])
         contract = lambda rows: jnp.tensordot(flat.astype(rows.dtype), rows, 1, precision="highest")
         return outputs, [contract(rows) for rows in jacobians]

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import safe_sqrt
 from ..control._solution import Scalar, State
-from ._dynamics import Dynamics
+from ._dynamics import Dynamics, clip
 from ._gamma import unit_gamma
 from ._noise import Noise, to_uniform
 from ._scheme import AbstractScheme, Move
@@ -84,7 +84,8 @@ class AbstractSquareRootScheme(AbstractScheme):
         speed = -jnp.where(outward, chord, slope)
         span = dt * mean_decay(speed * dt)
         law = Law(
-            kept=distance * jnp.maximum(1 - speed * span, 0),
+            # Not distance · (1 − speed · span), whose rounding would repeat at every step.
+            kept=clip(distance - distance * speed * span, (0.0, None)),
             added=jnp.where(outward, 0, inflow) * span,
             root_scale=volatility * jnp.sqrt(span) / 2,
         )

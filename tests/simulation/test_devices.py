@@ -81,7 +81,7 @@ def test_lowers_for_cuda_with_no_host_callback(scheme):
         options = {"paths": 400, "key": KEY, "scheme": scheme, "throw": False}
         return jp.evaluate(*arguments, control_variate=lambda x: x**2, **options).estimate
 
-    text = cuda_text(jax.grad(everything) if scheme is None else everything, 0.5)
+    text = cuda_text(everything if scheme == jp.ExactTransition() else jax.grad(everything), 0.5)
     assert "stablehlo.while" in text and "callback" not in text
 
 

@@ -8,7 +8,7 @@ import jaxprice as jp
 from jaxprice.simulation._gamma import _with_derivative
 from jaxprice.simulation._sensitivities import MOST_FORWARD_PARAMETERS
 from tests.markets.helpers import linear_market
-from tests.simulation.helpers import KEY, assert_mean, square_root_moments
+from tests.simulation.helpers import KEY, Autoregression, assert_mean, square_root_moments
 
 
 def central_differences(function, point, bump=1e-6):
@@ -44,6 +44,22 @@ def test_many_parameters_in_reverse_and_forward_mode():
     bumped = central_differences(lambda weights: both(weights)[0], point)
     np.testing.assert_allclose(both(point)[1], bumped, rtol=1e-5)
     assert jax.jvp(score, (point,), (point,))[1] == pytest.approx(bumped @ point, rel=1e-5)
+
+
+@jax.custom_vjp
+def reverse_only(value):
+    return value
+
+
+reverse_only.defvjp(lambda value: (value, None), lambda _, cotangent: (cotangent,))
+
+
+def test_policy_with_a_reverse_derivative_only():
+    def reward(control):
+        policy = lambda state: reverse_only(control + 0 * state)
+        return jp.simulate(Autoregression(), policy, 0.0, 1, paths=4, key=KEY).final_state.mean()
+
+    assert jax.grad(reward)(0.5) == pytest.approx(1.0)
 
 
 def test_reverse_mode_stores_the_square_root_of_the_steps():

@@ -7,12 +7,12 @@ from scipy.linalg import expm
 
 import jaxprice as jp
 from jaxprice._arrays import safe_sqrt
-from jaxprice.control._problem import SquareRootNoise
 from tests.markets.helpers import linear_market
 from tests.simulation.helpers import (
     KEY,
     STEPS,
     Affine,
+    Drifting,
     assert_mean,
     run_market,
     square_root_moments,
@@ -97,7 +97,7 @@ class KnownValue(jp.AbstractControlProblem):
         return state * (0.1 * state - 2 * self.drift(state, control) - self.volatility**2)
 
     def square_root_noise(self):
-        return SquareRootNoise(self.volatility)
+        return jp.SquareRootNoise(self.volatility)
 
     def state_limits(self):
         return 0.0, np.inf
@@ -154,7 +154,7 @@ class Coupled(jp.AbstractControlProblem):
 
     def square_root_noise(self):
         last = np.arange(10) == 9
-        return SquareRootNoise(0.9, 3.0 * last, 1.0 - 2 * last)
+        return jp.SquareRootNoise(0.9, 3.0 * last, 1.0 - 2 * last)
 
     def state_limits(self):
         last = np.arange(10) == 9
@@ -196,6 +196,14 @@ def test_diffrax_solvers_agree_on_the_ito_process(solver):
     # Left uncorrected, a Stratonovich solver's mean would be 14% too high.
     assert_mean(run.final_state, 1.0)
     assert_mean(run.final_state.prod(1), np.exp(0.15))
+
+
+def test_solver_that_needs_levy_areas():
+    spread, scheme = np.array([0.03, 0.02]), jp.Diffrax(diffrax.ShARK())
+    options = {"paths": 40_000, "key": KEY, "scheme": scheme}
+    run = jp.simulate(Drifting(spread, np.zeros(2)), Affine(0.0, -1.0), 0.0, 2.0, 0.25, **options)
+    # At this step Euler's variance is 15% too high.
+    assert_mean((run.final_state / spread) ** 2, -np.expm1(-4) / 2)
 
 
 def test_diffrax_has_no_step_cap_and_shares_eulers_noise():
