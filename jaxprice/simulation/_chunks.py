@@ -96,8 +96,9 @@ def on_each_device(
         first = jax.lax.axis_index(axis) * chunks.rounds
         return with_cheapest_derivative(lambda: work(eqx.combine(arrays, static), first))
 
-    specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(axis)}
-    outputs = jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(arrays)
+    outputs = jax.shard_map(
+        local, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(axis), check_vma=False
+    )(arrays)
     if mesh.axis_types == (AxisType.Explicit,):
         # An explicitly sharded axis can be neither cut to length nor sorted.
         return jax.sharding.reshard(outputs, PartitionSpec())

@@ -57,7 +57,7 @@ def _at_fixed_quantile(
     large, vanished = shape > _LARGE_SHAPE, shape * sample < jnp.finfo(sample.dtype).tiny
     unused = large | vanished
     exact = jax.lax.random_gamma_grad(
-        jnp.where(unused, 1, shape), jnp.where(unused, 1, shape * sample)
+        jnp.where(unused, 1, shape), jnp.where(unused, 1, shape * sample), dtype=sample.dtype
     )
     gap = jnp.where(large, sample - 1, 0)
     close = jnp.abs(gap) < 0.01

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Integer
 from .._errors import InputError
 from ..control._solution import Control, Scalar, State
 from ._martingale import martingale_increment
-from ._noise import Noise
+from ._noise import Noise, to_normals
 from ._plan import Plan, Step
 
 Value = Callable[[State, Scalar], Float[Array, " *players"]]
@@ -83,13 +83,13 @@ class Kernel(eqx.Module):
         def two_steps(carry: Any, pair: Step) -> tuple[Any, None]:
             # One cipher block serves two steps. As one complex array, picked apart by a turn
             # that changes with the step, XLA computes it once rather than once per normal.
-            normals = jax.lax.complex(*noise.at(pair).normals(shape, plan.dtype))
+            normals = jax.lax.complex(*to_normals(*noise.at(pair).flat_words(shape, 0), plan.dtype))
             if mirrored is not None:
                 normals = jnp.where(mirrored, -normals, normals)
 
             def half(carry: Any, second: Step) -> tuple[Any, None]:
                 normal = (normals * jnp.where(second == 1, -1j, 1).astype(normals.dtype)).real
-                return one_step(carry, 2 * pair + second, normal), None
+                return one_step(carry, 2 * pair + second, normal.reshape(len(start), *shape)), None
 
             return jax.lax.scan(jax.checkpoint(half, prevent_cse=False), carry, jnp.arange(2))[
                 0

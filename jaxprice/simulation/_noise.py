@@ -74,13 +74,18 @@ class Noise(eqx.Module):
 
     def words(self, shape: tuple[int, ...], stream: Any) -> tuple[Words, Words]:
         """Two random words for each path and each entry of `shape`."""
-        high = self.path_high
+        first, second = self.flat_words(shape, stream)
+        return first.reshape(self.path_low.shape + shape), second.reshape(self.path_low.shape + shape)
+
+    def flat_words(self, shape: tuple[int, ...], stream: Any) -> tuple[Words, Words]:
+        """`words` along one axis, which XLA can vectorise however short `shape` is."""
+        path, high = self.path_low, self.path_high
+        draw = jnp.asarray(stream, jnp.uint32) << 24
+        if shape:
+            draw += jnp.tile(jnp.arange(math.prod(shape), dtype=jnp.uint32), path.size)
+            path = jnp.repeat(path, math.prod(shape))
         if self.step.dtype.itemsize > 4:
             high = high + ((self.step >> 32).astype(jnp.uint32) << 16)
-        coordinate = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-        draw = coordinate + (jnp.asarray(stream, jnp.uint32) << 24)
-        path = self.path_low.reshape(self.path_low.shape + (1,) * len(shape))
-        path, draw = jnp.broadcast_arrays(path, draw) if shape else (path, draw)
         return threefry(
             (self.seed[0] + high, self.seed[1] + draw), (path, self.step.astype(jnp.uint32))
         )

@@ -53,7 +53,7 @@ class Plan(eqx.Module):
     @property
     def reward_shape(self) -> tuple[int, ...]:
         reward = jax.eval_shape(lambda x, t: self.dynamics.reward(x, t), self.one_state, self.dt)
-        return jnp.broadcast_shapes(reward.shape, self._discount_rate.shape)
+        return np.broadcast_shapes(reward.shape, self._discount_rate.shape)
 
     @property
     def _discount_rate(self) -> Float[Array, " *players"]:

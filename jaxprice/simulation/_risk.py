@@ -215,7 +215,7 @@ def _field(run: Any, quantity: Any) -> str:
     if quantity not in (*_FIELDS, *_FIELDS.values()):
         choices = ", ".join(f'"{name}"' for name in (*_FIELDS, *_FIELDS.values()))
         raise InputError(f"`quantity` must be one of {choices}; not {quantity!r}.")
-    return _FIELDS.get(quantity, quantity)
+    return _FIELDS.get(quantity, str(quantity))
 
 
 def _profits(run: Run | ArrayLike) -> Float[Array, "..."]:

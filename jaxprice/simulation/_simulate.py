@@ -1,4 +1,3 @@
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +14,7 @@ from .._errors import InputError
 from .._results import RESULTS
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
 from ._chunks import Chunks, Index, as_mesh, on_each_device, over_rounds, split
-from ._kernel import Kernel, Point
+from ._kernel import Kernel
 from ._launch import all_finite, compiled
 from ._memory import refuse_if_too_large
 from ._plan import Plan, make_plan
@@ -153,11 +152,8 @@ def _simulate(
     outputs = on_each_device(on_device, (kernel, save_steps), chunks, mesh)
     reward, final_state, saved, extremes = jax.tree.map(lambda leaf: leaf[: plan.paths], outputs)
     checks = [*plan.checks(), *_time_checks(plan, position), all_finite((reward, final_state))]
-    lowest, highest = extremes
-    run = Run(
-        reward, final_state, plan.time(save_steps), *saved, lowest, highest, RESULTS.successful
-    )
-    return dataclasses.replace(run, result=first_failure(checks)), checks  # pyright: ignore
+    result = first_failure(checks)
+    return Run(reward, final_state, plan.time(save_steps), *saved, *extremes, result=result), checks
 
 
 def _chunk(kernel: Kernel, save_steps: Array, chunks: Chunks, index: Index) -> Any:
@@ -169,8 +165,8 @@ def _chunk(kernel: Kernel, save_steps: Array, chunks: Chunks, index: Index) -> A
     final, final_extremes = look(last, jnp.asarray(kernel.plan.steps))
     saved, saved_extremes = jax.vmap(look, out_axes=1)(rows, save_steps)
     extremes: list[Extreme | None] = [None, None]
-    if final_extremes is not None:
-        pairs: zip[tuple[Point, Point]] = zip(final_extremes, saved_extremes, strict=True)
+    if final_extremes is not None and saved_extremes is not None:
+        pairs = zip(final_extremes, saved_extremes, strict=True)
         extremes = [Extreme(*overall, *by_time) for overall, by_time in pairs]
     return jax.vmap(lambda tally: kernel.total(tally))(last), final.state, saved, extremes
 
