@@ -17,6 +17,8 @@ from ._plan import Plan, Step
 
 Value = Callable[[State, Scalar], Float[Array, " *players"]]
 
+_SHORT_VECTOR = 4
+
 
 class Point(NamedTuple):
     """A path at one time. The reward is what it has earned so far, discounted to time 0."""
@@ -171,17 +173,26 @@ class Kernel(eqx.Module):
 
 
 def _packed(tally: Tally) -> Any:
-    """A scalar state and reward as one complex number.
+    """A chunk's tallies in the form that XLA updates fastest.
 
-    On a CPU a fused loop has one output. This way one loop updates both, and in place.
+    On a CPU a fused loop has one output and is vectorised along its last axis. So a short vector
+    becomes one array for each coordinate, and a state and its reward become one complex number.
     """
-    if tally.state.ndim > 1 or tally.earned.ndim > 1:
-        return tally
-    return jax.lax.complex(tally.state, tally.earned), tally.extremes
+    state, earned, extremes = tally
+    paired = state.shape == earned.shape
+    main = jax.lax.complex(state, earned) if paired else state
+    if main.ndim == 2 and main.shape[1] <= _SHORT_VECTOR:
+        main = jnp.unstack(main, axis=1)
+    return main, None if paired else earned, extremes
 
 
 def _unpacked(packed: Any) -> Tally:
-    return packed if isinstance(packed, Tally) else Tally(packed[0].real, packed[0].imag, packed[1])
+    main, earned, extremes = packed
+    if isinstance(main, tuple):
+        main = jnp.stack(main, axis=-1)
+    return (
+        Tally(main.real, main.imag, extremes) if earned is None else Tally(main, earned, extremes)
+    )
 
 
 def _blocks(steps: int) -> tuple[int, int]:

@@ -75,7 +75,9 @@ class Noise(eqx.Module):
     def words(self, shape: tuple[int, ...], stream: Any) -> tuple[Words, Words]:
         """Two random words for each path and each entry of `shape`."""
         first, second = self.flat_words(shape, stream)
-        return first.reshape(self.path_low.shape + shape), second.reshape(self.path_low.shape + shape)
+        return first.reshape(self.path_low.shape + shape), second.reshape(
+            self.path_low.shape + shape
+        )
 
     def flat_words(self, shape: tuple[int, ...], stream: Any) -> tuple[Words, Words]:
         """`words` along one axis, which XLA can vectorise however short `shape` is."""
