@@ -56,9 +56,8 @@ def _at_fixed_quantile(
     shape, sample = primals
     large, vanished = shape > _LARGE_SHAPE, shape * sample < jnp.finfo(sample.dtype).tiny
     unused = large | vanished
-    exact = jax.lax.random_gamma_grad(
-        jnp.where(unused, 1, shape), jnp.where(unused, 1, shape * sample), dtype=sample.dtype
-    )
+    point = jnp.where(unused, 1, shape), jnp.where(unused, 1, shape * sample)
+    exact = jax.lax.random_gamma_grad(*point)  # pyright: ignore[reportCallIssue]
     gap = jnp.where(large, sample - 1, 0)
     close = jnp.abs(gap) < 0.01
     log_ratio = jnp.where(close, -gap * (1 / 2 - gap * (1 / 3 - gap / 4)), jnp.log1p(gap) / gap - 1)

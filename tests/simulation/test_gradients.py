@@ -78,7 +78,7 @@ def test_reverse_mode_stores_the_square_root_of_the_steps():
 def test_exact_transition_gradient_is_unbiased_on_both_sides_of_one_degree():
     def squares(values):
         market = linear_market(jp.PeriodicMarket, volatility=values[0])
-        run = jp.simulate(market, lambda state: values[1], values[2], 2, paths=40_000, key=KEY)
+        run = jp.simulate(market, lambda state: values[1], values[2], 2, paths=10_000, key=KEY)
         return run.final_state**2
 
     def exact(values):

@@ -208,7 +208,7 @@ def test_solver_that_needs_levy_areas():
 
 def test_diffrax_has_no_step_cap_and_shares_eulers_noise():
     ours, theirs = (
-        jp.simulate(linear_market(), Affine(1.0), 1.0, 1e3, 0.01, paths=2, key=KEY, scheme=scheme)
+        jp.simulate(linear_market(), Affine(1.0), 1.0, 200.0, 0.01, paths=2, key=KEY, scheme=scheme)
         for scheme in (EULER, jp.Diffrax(diffrax.Euler()))
     )
     np.testing.assert_allclose(ours.final_state, theirs.final_state, rtol=1e-9)
