@@ -1,14 +1,13 @@
 """Run the likelihood over a catalogue: a few padded shapes, bounded memory, many devices."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
+from .._catalogue import map_chunks, on_cpu
 from ._candidates import log_adaptation_range, slow_persistence
 from ._design import Design
 from ._evidence import Evidence, weigh
@@ -17,10 +16,10 @@ from ._kalman import Observations
 # Periods times series in one call on one device. Work space is about 30 kB for each.
 _CPU_CHUNK = 2048
 _ACCELERATOR_CHUNK = 65536
-_MOST_THREADS = 8
 # Compiling another length costs about as much as fitting this many periods.
 _COMPILE_COST = 150_000
 
+_PER_PERIOD = ("weight", "surprises")
 _PER_FORM = ("is_linear", "is_log_price", "response", "log_odds")
 _FORM_AXES = Observations(*(0 if name in _PER_FORM else None for name in Observations._fields))
 _weigh_chunk = jax.vmap(jax.vmap(weigh, in_axes=(_FORM_AXES,)))
@@ -31,52 +30,34 @@ def gather_evidence(
 ) -> Evidence:
     """The evidence of every design, as numpy arrays shaped [series, form, ...].
 
-    `weight` is a list, as its length differs between series.
+    Those with an entry per period are lists, as their lengths differ between series.
     """
-    on_cpu = (jax.devices()[0] if mesh is None else mesh.devices.flat[0]).platform == "cpu"
-    chunks = list(_chunks(designs, on_cpu, 1 if mesh is None else mesh.size))
-    program, place = _program(mesh)
+    chunks = list(_chunks(designs, on_cpu(mesh), 1 if mesh is None else mesh.size))
     dtype = jax.dtypes.canonicalize_dtype(float)
 
-    def run(chunk: tuple[int, int, np.ndarray]) -> Evidence:
+    def load(chunk: tuple[int, int, np.ndarray]) -> Observations:
         length, size, members = chunk
         rows = [_observations(designs[index], length) for index in members]
         rows += rows[-1:] * (size - len(rows))
-        batch = Observations(*(np.array(field, dtype) for field in zip(*rows, strict=True)))
-        # The setting may come from a context manager, which other threads do not see.
-        with jax.enable_x64(dtype == np.float64):
-            return Evidence(*(np.asarray(leaf)[: len(members)] for leaf in program(place(batch))))
+        return Observations(*(np.array(field, dtype) for field in zip(*rows, strict=True)))
 
-    fields: dict[str, np.ndarray] = {}
-    weights: list[np.ndarray] = [np.empty(0)] * len(designs)
-    done = 0
-    # Small scans leave XLA's own threads idle, so chunks run side by side. Collectives may not.
-    threads = min(os.cpu_count() or 1, _MOST_THREADS) if on_cpu and mesh is None else 1
-    for (_, _, members), result in zip(chunks, _in_order(run, chunks, threads), strict=True):
-        for name, value in zip(Evidence._fields[:-1], result, strict=False):
+    fields: dict[str, Any] = {name: [None] * len(designs) for name in _PER_PERIOD}
+    results, done = map_chunks(_weigh_chunk, load, chunks, mesh), 0
+    for (_, _, members), result in zip(chunks, results, strict=True):
+        for name, values in result._asdict().items():
             if name not in fields:
-                fields[name] = np.empty((len(designs), *value.shape[1:]), value.dtype)
-            fields[name][members] = value
-        for index, weight in zip(members, result.weight, strict=True):
-            weights[index] = weight[:, -designs[index].end :].copy()
+                fields[name] = np.empty((len(designs), *values.shape[1:]), values.dtype)
+            for index, value in zip(members, values, strict=False):
+                own = value[..., -designs[index].end :].copy() if name in _PER_PERIOD else value
+                fields[name][index] = own
         done += len(members)
         if progress is not None:
             progress(done, len(designs))
-    return Evidence(**fields, weight=weights)
-
-
-def _in_order(run: Callable, chunks: list, threads: int) -> Iterator[Evidence]:
-    # The first chunk runs alone, so that it is compiled once.
-    yield run(chunks[0])
-    pool = ThreadPoolExecutor(threads)
-    try:
-        yield from pool.map(run, chunks[1:])
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return Evidence(**fields)
 
 
 def _chunks(
-    designs: Sequence[Design], on_cpu: bool, devices: int
+    designs: Sequence[Design], cpu: bool, devices: int
 ) -> Iterator[tuple[int, int, np.ndarray]]:
     """Padded length, padded size and members. Short series join longer ones where that is cheap."""
     ends = np.array([design.end for design in designs])
@@ -91,33 +72,12 @@ def _chunks(
             longer = length
     for length in np.unique(lengths).tolist():
         members = np.flatnonzero(lengths == length)
-        size = max((_CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK) // length, 1)
-        if not on_cpu:
+        size = max((_CPU_CHUNK if cpu else _ACCELERATOR_CHUNK) // length, 1)
+        if not cpu:
             size = min(size, 4 ** int(np.ceil(np.log2(max(len(members) / devices, 16)) / 2)))
         size *= devices
         for first in range(0, len(members), size):
             yield length, size, members[first : first + size]
-
-
-@cache
-def _program(mesh: Mesh | None) -> tuple[Callable, Callable]:
-    """The compiled fit, and the function that puts a chunk where it runs."""
-    if mesh is None:
-        return jax.jit(_weigh_chunk), lambda batch: batch
-    flat = Mesh(mesh.devices.reshape(-1), ("series",))
-    split = PartitionSpec("series")
-    sharded = jax.shard_map(
-        _weigh_chunk, mesh=flat, in_specs=split, out_specs=split, check_vma=False
-    )
-
-    def place(leaf: np.ndarray) -> jax.Array:
-        return jax.make_array_from_callback(
-            leaf.shape, NamedSharding(flat, split), leaf.__getitem__
-        )
-
-    # Every host gets every result, since pooling needs them all.
-    program = jax.jit(sharded, out_shardings=NamedSharding(flat, PartitionSpec()))
-    return program, lambda batch: jax.tree.map(place, batch)
 
 
 def _observations(design: Design, length: int) -> Observations:

@@ -79,7 +79,8 @@ def calibrate(
         def conclude(designs: dict[int, Design], rows: slice) -> tuple[Posterior, list[Replay]]:
             part = Evidence(*(field[rows] for field in evidence))
             products = [store_and_product(sales, sales.series[index])[1] for index in designs]
-            posterior = infer(part, np.arange(len(designs)), products if pool else None, candidates)
+            firsts = np.array([design.series.first_period for design in designs.values()])
+            posterior = infer(part, firsts, products if pool else None, candidates)
             return posterior, replay(list(designs.values()), part, posterior)
 
         if shortened:

@@ -10,11 +10,14 @@ KIND_PRIOR = np.array([0.45, 0.3, 0.25])
 # price. Gain is effect - asymmetry and loss is effect + asymmetry, so the kinds are nested.
 ACTIVE = np.tril(np.ones((3, 3)))  # [kind, coefficient]
 TO_SLOPE_GAIN_LOSS = np.array([[1.0, 0.0, 0.0], [0.0, 1.0, -1.0], [0.0, 1.0, 1.0]])
-PRIOR_MEAN = np.array([2.0, 1.0, 0.0])
-PRIOR_SPREAD = np.array([3.5, 2.5, 1.2])
+# Most products are within the usual spread. The wide one leaves room for any other.
+PRIOR_MEAN = np.array([2.2, 0.8, 0.0])
+USUAL_SPREAD = np.array([1.6, 1.3, 0.7])
+WIDE_SPREAD = np.array([6.0, 4.0, 2.0])
+USUAL_SHARE = 0.85
 
 ADAPTATION_NODES = 13
-LOG_ADAPTATION_SPREAD = 1.0
+LOG_ADAPTATION_SPREAD = 0.9
 
 
 def slow_persistence(periods_per_year: float) -> float:
@@ -29,4 +32,4 @@ def log_adaptation_range(periods_per_year: float) -> tuple[float, float, float]:
     is the last price.
     """
     weeks = min(52.0 / periods_per_year, 4.0)
-    return float(np.log(0.03 * weeks)), float(np.log(0.4 * weeks**0.5)), float(np.log(4.0))
+    return float(np.log(0.03 * weeks)), float(np.log(0.5 * weeks**0.5)), float(np.log(4.0))

@@ -89,6 +89,13 @@ def find_warnings(
             f"The price changed only {('once', 'twice', 'three times')[changes - 1]}, so anything "
             "else that happened then looks like its effect. A price test would settle it."
         )
+    form, kind = model.reported
+    if kind == 2 and model.posterior.weight[form, 2] @ model.posterior.mean[form, 2, :, 2] < 0:
+        warnings.append(
+            "Sales jump after a price cut by more than they fall after a rise, which favours "
+            "promotions. Advertising that is not in the file, or customers stocking up, looks the "
+            "same, and then promotions earn less than predicted."
+        )
     if backtest is not None and backtest.error > 1.5 * backtest.baseline_error + 0.02:
         warnings.append(
             f"A plain regression predicted the last {_periods(len(backtest.periods))} better "

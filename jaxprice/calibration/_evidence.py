@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._candidates import ADAPTATION_NODES, PRIOR_SPREAD
+from ._candidates import ADAPTATION_NODES, WIDE_SPREAD
 from ._kalman import (
     Observations,
     cross,
@@ -28,20 +28,25 @@ from ._kalman import (
 from ._search import PERSISTENCE_LOGIT, SPREAD, Point, control_ridge, search, unpack
 
 # The fast level's persistence, the fast and slow levels' shares of the variance, and the prior
-# weight. The search's own peak joins these.
+# weight.
 _DRIFTS = np.array(
     [
-        [0.50, 0.01, 0.01, 0.16],
-        [0.50, 0.01, 0.25, 0.10],
-        [0.50, 0.01, 0.60, 0.10],
-        [0.50, 0.50, 0.01, 0.06],
+        [0.50, 0.01, 0.01, 0.14],
+        [0.50, 0.01, 0.40, 0.12],
         [0.65, 0.92, 0.01, 0.06],
-        [0.88, 0.50, 0.01, 0.06],
         [0.50, 0.25, 0.45, 0.10],
-        [0.70, 0.50, 0.42, 0.11],
     ]
 )
-_PEAK_WEIGHT = 0.25
+# More drifts lie around the search's peak: standard errors from it, and the prior weight. They
+# lean towards persistence, which a fit with the coefficients held fixed underrates.
+_NEAR_PEAK = np.array(
+    [
+        [0.0, 0.0, 0.0, 0.18],
+        [0.0, 0.0, -1.5, 0.10],
+        [1.3, 0.3, -0.5, 0.15],
+        [-0.3, 0.3, 1.3, 0.15],
+    ]
+)
 # The size of the first yearly wave, as a share of sales, and its prior weight.
 _SEASONS = np.array([[0.005, 0.5], [0.06, 0.3], [0.3, 0.2]])
 
@@ -54,8 +59,10 @@ class Evidence(NamedTuple):
         node_width: [node] The stretch of log adaptation that each stands for.
         next_reference: [node] The scaled reference price after the last period.
         log_evidence: [kind, node] The marginal likelihood, with the price coefficients drawn
-            from a normal law of mean 0 and `PRIOR_SPREAD`.
+            from a normal law of mean 0 and `WIDE_SPREAD`.
         gram: [kind, node, 4, 4] With v = (1, −coefficients), the log likelihood is −v gram v / 2.
+        disagreement: [kind, node, 3, 3] The covariance of the best coefficients across drifts
+            and seasons, by which that likelihood is too narrow.
         loadings: [kind, node, controls + 2, 4] Times v: the controls' coefficients, and the fast
             and slow levels in the next period.
         covariance: [controls + 2, controls + 2] Of those, given v, per unit of noise variance.
@@ -65,6 +72,7 @@ class Evidence(NamedTuple):
         start: The scaled reference price in the first period.
         tilt: Noise goes as price^tilt.
         weight: [periods] The chance that each period is no outlier.
+        surprises: [2, periods] Standardised one-step surprises in sales and in price.
     """
 
     log_adaptation: Any
@@ -72,6 +80,7 @@ class Evidence(NamedTuple):
     next_reference: Any
     log_evidence: Any
     gram: Any
+    disagreement: Any
     loadings: Any
     covariance: Any
     noise: Any
@@ -79,6 +88,7 @@ class Evidence(NamedTuple):
     start: Any
     tilt: Any
     weight: Any
+    surprises: Any
 
 
 def weigh(data: Observations) -> Evidence:
@@ -121,20 +131,23 @@ def weigh(data: Observations) -> Evidence:
             loadings = cross(state_inverse, mixed)
             explained = loadings[:controls, by_node[:, None]] * mixed[:, by_node[None]]
             reduced = prices - jnp.sum(explained, axis=0)
-            squares, size = _nested_fits(reduced, point.variance)
+            squares, size, fits = _nested_fits(reduced, point.variance)
             squares = jnp.maximum(squares, 0) + count * variance_floor(dtype)
             size += log_variance + log_determinant - jnp.sum(jnp.log(ridge))
             height = -(size + count * jnp.log(np.pi * squares)) / 2
             covariance = cross(to_state, state_inverse) + own_covariance
-            return height, squares, reduced, loadings + own_loadings, covariance
+            return height, squares, fits, reduced, loadings + own_loadings, covariance
 
         return jax.vmap(given_season)(_SEASONS[:, 0].astype(dtype))
 
-    drifts = jnp.concatenate([_DRIFTS[:, :3].astype(dtype), jnp.stack(peak[2:5])[None]])
-    persistence, fast, slow = jnp.unstack(drifts, axis=1)
-    heights, squares, reduced, loadings, covariance = jax.vmap(given_drift)(persistence, fast, slow)
+    steps = np.pad(_NEAR_PEAK[:, :3], ((0, 0), (2, 1))).astype(dtype)
+    near = unpack(data, point.parameters + steps * jnp.sqrt(point.parameter_variance))
+    drifts = jnp.concatenate([_DRIFTS[:, :3].T.astype(dtype), jnp.stack(near[2:5])], axis=1)
+    persistence, fast, slow = jnp.unstack(drifts)
+    results = jax.vmap(given_drift)(persistence, fast, slow)
+    heights, squares, fits, reduced, loadings, covariance = results
 
-    prior = np.outer(np.append(_DRIFTS[:, 3], _PEAK_WEIGHT), _SEASONS[:, 1])
+    prior = np.outer(np.append(_DRIFTS[:, 3], _NEAR_PEAK[:, 3]), _SEASONS[:, 1])
     heights += np.log(prior).astype(dtype)[:, :, None, None]  # [drift, season, kind, node]
     top = jnp.max(heights, axis=(0, 1))
     chance = jnp.exp(heights - top)
@@ -147,12 +160,15 @@ def weigh(data: Observations) -> Evidence:
     by_drift = jnp.sum(chance * variance, axis=1)
     parts = jnp.stack([1 - fast - slow, fast, slow, fast * persistence], axis=1)
     noise = jnp.sum(by_drift[..., None] * parts[:, None, None], axis=0)
+    apart = fits - jnp.sum(chance[:, :, :, None] * fits, axis=(0, 1))  # [..., kind, 3, node]
+    products = (chance[:, :, :, None] * apart)[..., None, :] * apart[:, :, :, None]
     return Evidence(
         log_adaptation=nodes,
         node_width=widths,
         next_reference=next_reference,
         log_evidence=top + jnp.log(total) + lax.lgamma(count / 2) + _search_cost(data, point),
         gram=jnp.einsum("dskn,dsabn->knab", chance / variance, reduced, precision="highest"),
+        disagreement=jnp.moveaxis(jnp.sum(products, axis=(0, 1)), -1, 1),
         loadings=jnp.einsum(
             "dskn,dscan->knca", chance, loadings[..., by_node], precision="highest"
         ),
@@ -162,6 +178,7 @@ def weigh(data: Observations) -> Evidence:
         start=peak.start,
         tilt=peak.tilt,
         weight=weight,
+        surprises=point.surprises,
     )
 
 
@@ -175,18 +192,22 @@ def _nodes(data: Observations, peak: Array, standard_error: Array) -> tuple[Arra
     return peak + scale * jnp.sinh(places), scale * jnp.cosh(places) * step
 
 
-def _nested_fits(gram: Float[Array, "4 4 node"], variance: Array) -> tuple[Array, Array]:
-    """Sums of squares, and the cost of the coefficients, as each kind adds one regressor."""
-    squares, costs, cost = [], [], 0.0
-    for column, spread in enumerate(PRIOR_SPREAD.tolist(), start=1):
+def _nested_fits(gram: Float[Array, "4 4 node"], variance: Array) -> tuple[Array, Array, Array]:
+    """As each kind adds one regressor: the sum of squares, its cost, and the coefficients."""
+    results, cost = [], 0.0
+    # How each column regresses on the regressors taken so far.
+    fits = jnp.zeros_like(gram[1:])
+    for column, spread in enumerate(WIDE_SPREAD.tolist(), start=1):
         ridge = variance / spread**2
         row = gram[column]
         pivot = jnp.maximum(row[column], 0) + ridge
-        gram = gram - row[:, None] * row / pivot
+        unit = (np.arange(1, 4) == column).astype(gram.dtype)[:, None]
+        fits = fits + (unit - fits[:, column])[:, None] * (row / pivot)
+        gram = gram - row[:, None] * (row / pivot)
         cost = cost + jnp.log(pivot / ridge)
-        squares.append(gram[0, 0])
-        costs.append(cost)
-    return jnp.stack(squares), jnp.stack(costs)
+        results.append((gram[0, 0], cost, fits[:, 0]))
+    squares, costs, coefficients = map(jnp.stack, zip(*results, strict=True))
+    return squares, costs, coefficients
 
 
 def _reference_noise(point: Point, adaptation: Array) -> Float[Array, " 2"]:

@@ -78,6 +78,15 @@ def as_normal(*factors: Factor) -> Normal:
     return Normal(mean, covariance, constant + (dot(shift, mean) - log_determinant) / 2)
 
 
+def blur(factor: Factor, covariance: Matrices) -> Factor:
+    """The factor's shape when its centre is in doubt by this covariance, which may be singular."""
+    jitter = diagonal(1e-4 * np.einsum("ii...->i...", covariance) + 1e-12)
+    tightness, _ = invert(covariance + jitter)
+    kept = np.einsum("ij...,jk...->ik...", tightness, invert(tightness + factor.precision)[0])
+    precision = np.einsum("ij...,jk...->ik...", kept, factor.precision)
+    return Factor(times(kept, factor.shift), (precision + precision.swapaxes(0, 1)) / 2, factor.constant)
+
+
 def truncate(law: Normal, direction: Vectors, applies: np.ndarray) -> Normal:
     """Keep the part where direction·x > 0, as a normal law of the same moments and mass."""
     along = times(law.covariance, direction)

@@ -14,19 +14,30 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ._candidates import ADAPTATION_NODES
+from ._candidates import ADAPTATION_NODES, USUAL_SPREAD
 from ._evidence import Evidence
-from ._gaussians import Factor, Normal, as_normal, diagonal, dot, invert, log_sum, merge, times
+from ._gaussians import (
+    Factor,
+    Normal,
+    as_factor,
+    as_normal,
+    diagonal,
+    dot,
+    invert,
+    log_sum,
+    merge,
+    times,
+)
 from ._posterior import (
     CANDIDATE_AXES,
     Candidates,
     Posterior,
     alone,
     conclude,
-    default_prior,
     lift,
     likelihood,
     log_prior,
+    prior,
     update,
 )
 
@@ -38,7 +49,6 @@ _ENOUGH_PEERS = 8
 _SCATTERS = np.array([0.12, 0.3, 0.7, 1.6])
 _SCATTER_SHAPE = np.array([1.0, 1.0, 0.6])
 # How many peers' worth of evidence about form, kind and adaptation a series may be handed.
-# Stores of one chain share their shocks, so they never count as more than the last.
 _VOICES = np.array([0.0, 3.0, 25.0])
 
 
@@ -68,30 +78,32 @@ class _Grid(NamedTuple):
 
 def infer(
     evidence: Evidence,
-    series: Int[np.ndarray, " series"],
+    first_periods: Int[np.ndarray, " series"],
     products: Sequence[Hashable] | None,
     candidates: Candidates,
 ) -> Posterior:
     """The posterior of each series; pooled if `products` says which product each one is."""
+    count = len(first_periods)
     groups: dict[Hashable, list[int]] = {}
     for place, product in enumerate(products or ()):
         groups.setdefault(product, []).append(place)
     groupings = [list(groups.values())]
     if len(groups) > 1 and min(map(len, groups.values())) < _ENOUGH_PEERS:
-        groupings.append([list(range(len(series)))])
+        groupings.append([list(range(count))])
 
-    shape = (len(series), *evidence.log_evidence.shape[1:])
+    shape = (count, *evidence.log_evidence.shape[1:])
     law = Normal(np.empty((3, *shape)), np.empty((3, 3, *shape)), np.empty(shape))
-    blocks = np.array_split(np.arange(len(series)), -(-len(series) // _BLOCK))
+    blocks = np.array_split(np.arange(count), -(-count // _BLOCK))
     for block in blocks:
-        own = likelihood(evidence, series[block])
-        _put(law, block, alone(evidence, series[block], own, candidates))
+        own = likelihood(evidence, block)
+        _put(law, block, alone(evidence, block, own, candidates))
 
     # Each grouping competes with the mixture that came before it.
-    unrelated = np.ones(len(series))
+    unrelated = np.ones(count)
     for grouping in reversed(groupings):
         for block in _blocks(grouping):
-            pooled, related = _pool(evidence, series[block], _take(law, block), candidates)
+            news = np.stack([_news(evidence, group, first_periods) for group in block])
+            pooled, related = _pool(evidence, block, news, _take(law, block), candidates)
             _put(law, block, pooled)
             unrelated[block] *= 1 - related
 
@@ -120,9 +132,37 @@ def _blocks(groups: list[list[int]]) -> Iterator[Int[np.ndarray, "group member"]
                 yield np.stack(parts[first : first + _BLOCK // size])
 
 
+def _news(
+    evidence: Evidence, group: Int[np.ndarray, " member"], first_periods: np.ndarray
+) -> Float[np.ndarray, " member"]:
+    """For each member, the share of its peers' evidence that is independent of its own.
+
+    Stores of one chain that share their promotions and their shocks repeat one experiment. The
+    correlation of two series' errors is that of their sales surprises times that of their prices.
+    """
+    starts = first_periods[group] - first_periods[group].min()
+    parts = [
+        evidence.surprises[at][evidence.log_evidence[at].max(axis=(1, 2)).argmax()] for at in group
+    ]
+    length = max(start + part.shape[1] for start, part in zip(starts, parts, strict=True))
+    surprises = np.zeros((2, len(group), length))
+    for row, (start, part) in enumerate(zip(starts, parts, strict=True)):
+        surprises[:, row, start : start + part.shape[1]] = part
+    surprises /= np.linalg.norm(surprises, axis=2, keepdims=True) + 1e-30
+    correlation = np.prod(surprises @ surprises.swapaxes(1, 2), axis=0)
+    np.fill_diagonal(correlation, 1)
+
+    peers, sums = len(group) - 1, correlation.sum(axis=1)
+    with_peers = np.clip((sums - 1) / peers, 0, 1)
+    among_peers = (sums.sum() - 2 * sums + 1) / peers**2
+    added = (1 - with_peers) ** 2 / np.maximum(among_peers - with_peers**2, 1e-9)
+    return np.minimum(added / peers, 1)
+
+
 def _pool(
     evidence: Evidence,
     series: Int[np.ndarray, "group member"],
+    news: Float[np.ndarray, "group member"],
     before: Normal,
     candidates: Candidates,
 ) -> tuple[Normal, Float[np.ndarray, "group member"]]:
@@ -136,16 +176,19 @@ def _pool(
     log_density = candidates.log_density(nodes)
     unpooled = log_sum(before.log_mass, CANDIDATE_AXES)
 
+    news = news.reshape(unpooled.shape)
     related = np.ones(unpooled.shape)
     # The second round listens only to the peers that the first found to be related.
     for round_ in range(2):
         message, scatter = _best_scatter(messages, related, candidates.log_density(common))
-        peers = to_own(Factor(*(part.sum(axis=-4, keepdims=True) - part for part in message)))
-        mean = as_normal(peers, default_prior(related))
+        peers = to_own(
+            Factor(*(news * (part.sum(axis=-4, keepdims=True) - part) for part in message))
+        )
+        mean = as_normal(peers, as_factor(prior(related, USUAL_SPREAD)))
         spread = diagonal(lift(_SCATTER_SHAPE**2, related) * scatter**2)
         law = update(mean._replace(covariance=mean.covariance + spread), own)
 
-        heard = np.maximum(related.sum(axis=1, keepdims=True) - related, 1e-6)
+        heard = np.maximum(news * (related.sum(axis=1, keepdims=True) - related), 1e-6)
         log_masses = np.stack(
             [
                 log_prior(
@@ -185,7 +228,7 @@ def _best_scatter(
     for message in messages:
         total = (np.einsum("...gmfkn,gm->...gfkn", part, related[..., 0, 0, 0]) for part in message)
         total = Factor(*(part[..., None, :, :, :] for part in total))
-        mass = as_normal(total, default_prior(related)).log_mass
+        mass = as_normal(total, as_factor(prior(related, USUAL_SPREAD))).log_mass
         evidence.append(log_sum(mass + log_density, CANDIDATE_AXES))
     evidence = np.stack(evidence)
     level = np.sum(np.cumsum(np.exp(evidence - log_sum(evidence, 0)), axis=0) < 0.75, axis=0)

@@ -8,16 +8,26 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ._candidates import ACTIVE, KIND_PRIOR, LOG_ADAPTATION_SPREAD, PRIOR_MEAN, PRIOR_SPREAD
+from ._candidates import (
+    ACTIVE,
+    KIND_PRIOR,
+    LOG_ADAPTATION_SPREAD,
+    PRIOR_MEAN,
+    USUAL_SHARE,
+    USUAL_SPREAD,
+    WIDE_SPREAD,
+)
 from ._evidence import Evidence
 from ._gaussians import (
     Factor,
     Normal,
     as_factor,
     as_normal,
+    blur,
     diagonal,
     dot,
     log_sum,
+    merge,
     normal_cdf,
     times,
     truncate,
@@ -69,18 +79,20 @@ def lift(values: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 def likelihood(evidence: Evidence, series: np.ndarray) -> Factor:
     """The likelihood of the coefficients, for an array of series indices of any shape."""
-    gram = np.moveaxis(evidence.gram[series], (-2, -1), (0, 1)).astype(float, order="C")
+    gram, disagreement = (
+        np.moveaxis(field[series], (-2, -1), (0, 1)).astype(float, order="C")
+        for field in (evidence.gram, evidence.disagreement)
+    )
     log_evidence = evidence.log_evidence[series]
     active = lift(ACTIVE.T, log_evidence)
     shift, precision = gram[0, 1:] * active, gram[1:, 1:] * (active[:, None] * active)
-    shape = Factor(shift, precision, np.zeros(log_evidence.shape))
-    mass = as_normal(shape, default_prior(log_evidence, 0 * PRIOR_MEAN)).log_mass
+    shape = blur(Factor(shift, precision, np.zeros(log_evidence.shape)), disagreement)
+    mass = as_normal(shape, as_factor(prior(log_evidence, WIDE_SPREAD, 0 * PRIOR_MEAN))).log_mass
     return shape._replace(constant=log_evidence - mass)
 
 
-def default_prior(like: np.ndarray, mean: np.ndarray = PRIOR_MEAN) -> Factor:
-    variance = diagonal(lift(PRIOR_SPREAD**2, like))
-    return as_factor(Normal(lift(mean, like), variance, np.zeros([1] * like.ndim)))
+def prior(like: np.ndarray, spread: np.ndarray, mean: np.ndarray = PRIOR_MEAN) -> Normal:
+    return Normal(lift(mean, like), diagonal(lift(spread**2, like)), np.zeros([1] * like.ndim))
 
 
 def log_prior(log_density: np.ndarray, evidence: Evidence, series: np.ndarray) -> np.ndarray:
@@ -101,16 +113,20 @@ def with_signed_slope(law: Normal, applies: np.ndarray) -> Normal:
     return truncate(law, lift(np.array([1.0, 0, 0]), law.log_mass), applies)
 
 
-def update(prior: Normal, likelihood: Factor) -> Normal:
+def update(belief: Normal, own: Factor) -> Normal:
     """The posterior with the slope's sign still free, and the evidence as its mass."""
-    prior = prior._replace(log_mass=np.zeros(prior.log_mass.shape))
-    allowed = with_signed_slope(with_signed_effects(prior), np.ones(1)).log_mass
-    return with_signed_effects(as_normal(as_factor(prior._replace(log_mass=-allowed)), likelihood))
+    belief = belief._replace(log_mass=np.zeros(belief.log_mass.shape))
+    allowed = with_signed_slope(with_signed_effects(belief), np.ones(1)).log_mass
+    return with_signed_effects(as_normal(as_factor(belief._replace(log_mass=-allowed)), own))
 
 
 def alone(evidence: Evidence, series: np.ndarray, own: Factor, candidates: Candidates) -> Normal:
     """The posterior of each series from its own data and the default prior."""
-    law = update(as_normal(default_prior(own.constant)), own)
+    parts = []
+    for spread, share in ((USUAL_SPREAD, USUAL_SHARE), (WIDE_SPREAD, 1 - USUAL_SHARE)):
+        law = update(prior(own.constant, spread), own)
+        parts.append(law._replace(log_mass=law.log_mass + np.log(share)))
+    law = merge(parts)
     nodes = evidence.log_adaptation[series][..., None, :]
     chance = log_prior(candidates.log_density(nodes), evidence, series)
     return law._replace(log_mass=law.log_mass + chance)

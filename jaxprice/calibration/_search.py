@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._candidates import LOG_ADAPTATION_SPREAD, PRIOR_SPREAD
+from ._candidates import LOG_ADAPTATION_SPREAD, WIDE_SPREAD
 from ._kalman import (
     Noise,
     Observations,
@@ -41,13 +41,18 @@ _SEASON_SPREAD = 0.15
 
 
 class Point(NamedTuple):
-    """Where the search stands. `weight` is each period's chance of being no outlier."""
+    """Where the search stands.
+
+    `weight` is each period's chance of being no outlier. `surprises` are the standardised
+    one-step surprises in sales and in price.
+    """
 
     parameters: Float[Array, " 6"]
     weight: Periods
     variance: Scalar
     outlier_rate: Scalar
     parameter_variance: Float[Array, " 6"]
+    surprises: Float[Array, "2 periods"]
 
 
 class Parameters(NamedTuple):
@@ -59,8 +64,8 @@ class Parameters(NamedTuple):
     tilt: Scalar
 
 
-def unpack(data: Observations, parameters: Float[Array, " 6"]) -> Parameters:
-    adaptation, start, persistence, fast, slow, tilt = jnp.unstack(parameters)
+def unpack(data: Observations, parameters: Float[Array, "*batch 6"]) -> Parameters:
+    adaptation, start, persistence, fast, slow, tilt = jnp.unstack(parameters, axis=-1)
     fast, slow = jnp.exp(fast - 0.7), jnp.exp(slow - 0.3)
     total = 1.005 * (1 + fast + slow)
     return Parameters(
@@ -82,7 +87,8 @@ def search(data: Observations) -> Point:
     """Try each start, and climb from the best."""
     dtype = data.price.dtype
     zeros = jnp.zeros(6, dtype)
-    first = Point(zeros, data.trusted, jnp.asarray(0.05, dtype), jnp.asarray(0.05, dtype), zeros)
+    guess = jnp.asarray(0.05, dtype)
+    first = Point(zeros, data.trusted, guess, guess, zeros, jnp.zeros((2, len(data.price)), dtype))
     starts = np.zeros((len(_STARTS) + _STEPS, 6), dtype)
     starts[: len(_STARTS), 0] = _STARTS
     is_start = np.arange(len(starts)) < len(_STARTS)
@@ -120,7 +126,7 @@ def _climb(data: Observations, point: Point) -> tuple[Point, Scalar]:
     precision = weight / filtered.variance
     weighted = filtered.surprise * precision[:, None]
     gram = cross(weighted, filtered.surprise)
-    ridge = jnp.concatenate([(PRIOR_SPREAD**-2).astype(dtype), control_ridge(data, _SEASON_SPREAD)])
+    ridge = jnp.concatenate([(WIDE_SPREAD**-2).astype(dtype), control_ridge(data, _SEASON_SPREAD)])
     ridge = point.variance * ridge + 30 * jnp.finfo(dtype).eps * jnp.diagonal(gram)[1:]
     inverse, _ = invert(gram[1:, 1:] + jnp.diag(ridge))
     coefficients = jnp.sum(inverse * gram[0, 1:], axis=1)
@@ -158,4 +164,8 @@ def _climb(data: Observations, point: Point) -> tuple[Point, Scalar]:
     outlier_rate = (jnp.sum(data.observed - weight) + 0.25) / (jnp.sum(data.observed) + 50)
 
     height = -count * jnp.log(variance) - jnp.sum(prior * point.parameters**2)
-    return Point(parameters, weight, variance, outlier_rate, jnp.diagonal(covariance)), height / 2
+    standardised = jnp.stack([surprise, filtered.surprise[:, 1]]) * jnp.sqrt(precision)
+    point = Point(
+        parameters, weight, variance, outlier_rate, jnp.diagonal(covariance), standardised
+    )
+    return point, height / 2
