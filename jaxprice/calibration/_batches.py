@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
 
 from .._catalogue import map_chunks, on_cpu
@@ -13,7 +15,7 @@ from ._design import Design
 from ._evidence import Evidence, weigh
 from ._kalman import Observations
 
-# Periods times series in one call on one device. Work space is about 30 kB for each.
+# Periods times series in one call on one device. Work space is about 8 kB for each.
 _CPU_CHUNK = 2048
 _ACCELERATOR_CHUNK = 65536
 # Compiling another length costs about as much as fitting this many periods.
@@ -21,8 +23,17 @@ _COMPILE_COST = 150_000
 
 _PER_PERIOD = ("weight", "surprises")
 _PER_FORM = ("is_linear", "is_log_price", "response", "log_odds")
-_FORM_AXES = Observations(*(0 if name in _PER_FORM else None for name in Observations._fields))
-_weigh_chunk = jax.vmap(jax.vmap(weigh, in_axes=(_FORM_AXES,)))
+
+
+def _weigh_chunk(chunk: Observations) -> Evidence:
+    """One `vmap` over all pairs of series and form, which traces faster than one inside another."""
+    size, forms = chunk.is_linear.shape
+    pairs = (
+        lax.collapse(field, 0, 2) if name in _PER_FORM else jnp.repeat(field, forms, axis=0)
+        for name, field in chunk._asdict().items()
+    )
+    evidence = jax.vmap(weigh)(Observations(*pairs))
+    return Evidence(*(field.reshape(size, forms, *field.shape[1:]) for field in evidence))
 
 
 def gather_evidence(

@@ -12,7 +12,7 @@ ACTIVE = np.tril(np.ones((3, 3)))  # [kind, coefficient]
 TO_SLOPE_GAIN_LOSS = np.array([[1.0, 0.0, 0.0], [0.0, 1.0, -1.0], [0.0, 1.0, 1.0]])
 # Most products are within the usual spread. The wide one leaves room for any other.
 PRIOR_MEAN = np.array([2.2, 0.8, 0.0])
-USUAL_SPREAD = np.array([1.6, 1.3, 0.7])
+USUAL_SPREAD = np.array([1.6, 1.3, 0.8])
 WIDE_SPREAD = np.array([6.0, 4.0, 2.0])
 USUAL_SHARE = 0.85
 

@@ -65,7 +65,7 @@ class Design:
         end: One past the last period that is fitted.
         observed: Periods with a usable price and units, also beyond `end`.
         price: Over `price_scale`, and held through gaps.
-        extras: Centred covariates and rivals' log prices; 0 where unknown.
+        extras: Centred covariates and rivals' log prices; 0 where not `known`.
         offset: Added to units before the logarithm, where some are 0 or all are few.
         stretch: How far the mean of that logarithm moves with the log of mean units.
     """
@@ -76,6 +76,7 @@ class Design:
     observed: Bool[np.ndarray, " periods"]
     price: Periods
     extras: Float[np.ndarray, "periods extras"]
+    known: Bool[np.ndarray, "periods extras"]
     yearly: bool
     price_scale: float
     units_scale: float
@@ -89,6 +90,16 @@ class Design:
         extras = self.extras[np.where(inside, periods, 0)] * inside[:, None]
         calendar = self.layout.calendar(self.series.first_period + periods, self.yearly)
         return np.hstack([calendar, extras])
+
+    def unknown_variance(
+        self, periods: Int[np.ndarray, " n"], coefficients: Float[np.ndarray, " controls"]
+    ) -> Float[np.ndarray, " n"]:
+        """The variance that the extras add where the file does not give them."""
+        inside = periods < len(self.extras)
+        unknown = ~(self.known[np.where(inside, periods, 0)] & inside[:, None])
+        effects = unknown * coefficients[len(coefficients) - unknown.shape[1] :]
+        past = self.extras[self.observed]
+        return np.maximum(np.sum(effects @ (past.T @ past / len(past)) * effects, axis=1), 0)
 
     def responses(self) -> Float[np.ndarray, "form periods"]:
         """Units on each form's scale; 0 where not observed."""
@@ -176,6 +187,7 @@ def make_design(
         observed=observed,
         price=held(series.price, usable_prices(series)) / price_scale,
         extras=extras * varies / np.where(varies, size, 1),
+        known=known,
         yearly=bool(end - fitted[0] >= layout.periods_per_year - 1),
         price_scale=price_scale,
         units_scale=float(np.minimum(units, 10 * median(sold)).mean()),

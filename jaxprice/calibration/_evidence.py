@@ -144,7 +144,8 @@ def weigh(data: Observations) -> Evidence:
     near = unpack(data, point.parameters + steps * jnp.sqrt(point.parameter_variance))
     drifts = jnp.concatenate([_DRIFTS[:, :3].T.astype(dtype), jnp.stack(near[2:5])], axis=1)
     persistence, fast, slow = jnp.unstack(drifts)
-    results = jax.vmap(given_drift)(persistence, fast, slow)
+    # One drift at a time, so that the filtered columns stay in the processor's cache.
+    results = lax.map(lambda drift: given_drift(*drift), (persistence, fast, slow))
     heights, squares, fits, reduced, loadings, covariance = results
 
     prior = np.outer(np.append(_DRIFTS[:, 3], _NEAR_PEAK[:, 3]), _SEASONS[:, 1])

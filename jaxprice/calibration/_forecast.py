@@ -75,7 +75,7 @@ def forecast(
     By default this predicts the rows that have a price and no units. With `prices` it answers
     "what if I charge this?" for the periods after the last recorded sales. Each price moves the
     reference price for the periods after it. Covariates come from the file's rows where it has
-    them, and are otherwise at their usual values.
+    them, and are otherwise at their usual values, with wider intervals.
 
     Args:
         sales: A `Fit`, or anything that `calibrate` takes.
@@ -209,10 +209,12 @@ def _coming(model: Model, prices: Float[np.ndarray, " periods"]) -> _Summary:
     size = noise_size(price, model.evidence.tilt)[:, form]
     loading = np.where(form == 0, size, 1)
     level, drift = (part.T for part in sample.coming_level(len(price)))
-    centre = design.controls(design.end + np.arange(len(price))) @ sample.controls.T
+    periods = design.end + np.arange(len(price))
+    centre = design.controls(periods) @ sample.controls.T
     centre += loading * level
     centre -= sample.slope * index + np.where(gap < 0, sample.gain, sample.loss) * gap
-    spread = np.sqrt(sample.white_variance * size**2 + drift * loading**2)
+    unknown = design.unknown_variance(periods, sample.controls.mean(axis=0))[:, None]
+    spread = np.sqrt(sample.white_variance * size**2 + drift * loading**2 + unknown)
     outcomes = centre + spread * sample.surprise
     # The smearing covers one whole one-step surprise, of which `level` carries a part.
     centre += (form > 0) * design.stretch * (drift - sample.level_doubt) / 2

@@ -84,7 +84,9 @@ def blur(factor: Factor, covariance: Matrices) -> Factor:
     tightness, _ = invert(covariance + jitter)
     kept = np.einsum("ij...,jk...->ik...", tightness, invert(tightness + factor.precision)[0])
     precision = np.einsum("ij...,jk...->ik...", kept, factor.precision)
-    return Factor(times(kept, factor.shift), (precision + precision.swapaxes(0, 1)) / 2, factor.constant)
+    return Factor(
+        times(kept, factor.shift), (precision + precision.swapaxes(0, 1)) / 2, factor.constant
+    )
 
 
 def truncate(law: Normal, direction: Vectors, applies: np.ndarray) -> Normal:

@@ -36,7 +36,7 @@ SPREAD = np.array([LOG_ADAPTATION_SPREAD, 1.0, 1.2, 2.0, 1.5, 1.5])
 PERSISTENCE_LOGIT = 0.3
 _LONGEST_STEP = np.array([0.7, 2.0, 1.0, 1.5, 1.5, 1.5])
 _STARTS = np.array([-1.4, 0.0, 1.3])
-_STEPS = 7
+_STEPS = 5
 _SEASON_SPREAD = 0.15
 
 
