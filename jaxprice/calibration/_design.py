@@ -66,7 +66,8 @@ class Design:
         observed: Periods with a usable price and units, also beyond `end`.
         price: Over `price_scale`, and held through gaps.
         extras: Centred covariates and rivals' log prices; 0 where not `known`.
-        offset: Added to units before the logarithm, where some are 0 or all are few.
+        offset: Added to units before the logarithm, where they are counts of a few.
+        floor: What a period with no sales counts as in the logarithm.
         stretch: How far the mean of that logarithm moves with the log of mean units.
     """
 
@@ -82,6 +83,7 @@ class Design:
     units_scale: float
     typical_units: float
     offset: float
+    floor: float
     stretch: float
 
     def controls(self, periods: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n controls"]:
@@ -101,11 +103,15 @@ class Design:
         past = self.extras[self.observed]
         return np.maximum(np.sum(effects @ (past.T @ past / len(past)) * effects, axis=1), 0)
 
+    def _positive_units(self) -> Periods:
+        units = np.where(self.observed, self.series.units, self.units_scale)
+        return np.where(units > 0, units + self.offset, self.floor)
+
     def responses(self) -> Float[np.ndarray, "form periods"]:
         """Units on each form's scale; 0 where not observed."""
-        units = np.where(self.observed, self.series.units, self.units_scale)
-        log = np.log((units + self.offset) / (self.units_scale + self.offset)) / self.stretch
-        return np.stack([units / self.units_scale - 1, log, log])
+        linear = np.where(self.observed, self.series.units / self.units_scale - 1, 0)
+        log = np.log(self._positive_units() / (self.units_scale + self.offset)) / self.stretch
+        return np.stack([linear, log, log])
 
     def units(self, response: np.ndarray, is_linear: np.ndarray) -> np.ndarray:
         """The inverse of `responses`, floored at zero."""
@@ -116,15 +122,15 @@ class Design:
 
     def log_odds(self) -> Float[np.ndarray, "form periods"]:
         """The log of each response's Jacobian over an outlier's density, Cauchy in log units."""
-        units = np.where(self.observed, self.series.units, self.units_scale) + self.offset
-        distance = np.log(units / (self.typical_units + self.offset)) / 1.5
+        units = self._positive_units()
+        distance = np.log(units / max(self.typical_units, self.floor)) / 1.5
         rarity = np.log(1.5 * np.pi * (1 + distance**2))
         log = rarity - np.log(self.stretch)
         return np.stack([rarity + np.log(units / self.units_scale), log, log])
 
     def trusted(self) -> Bool[np.ndarray, " periods"]:
         """Periods that the search starts with. Many stock-outs would otherwise mask each other."""
-        sells_many = self.typical_units >= 2 * _FEW_UNITS * self.offset
+        sells_many = self.typical_units >= 2 * _FEW_UNITS * self.floor
         return self.observed & ~(sells_many & (self.series.units == 0))
 
 
@@ -164,13 +170,11 @@ def make_design(
     counted = bool(np.all(units == np.round(units)))
     typical = median(units)
     few = counted and typical < _FEW_UNITS
-    offset = 0.5 if counted else float(sold.min()) / 2
+    floor = 0.5 if counted else min(float(sold.min()) / 2, typical / 100 or np.inf)
     stretch = 1.0
     if few:
         # For Poisson counts of any mean μ, d E f(u) / d log μ = E u (f(u) − f(u − 1)).
         stretch = float(np.sum(sold * np.log((sold + 0.5) / (sold - 0.5))) / len(units))
-    elif len(sold) == len(units):
-        offset *= 1e-6
 
     extras = np.hstack([series.covariates, rivals])
     known = np.isfinite(extras)
@@ -192,7 +196,8 @@ def make_design(
         price_scale=price_scale,
         units_scale=float(np.minimum(units, 10 * median(sold)).mean()),
         typical_units=typical,
-        offset=offset,
+        offset=0.5 * few,
+        floor=floor,
         stretch=stretch,
     )
 

@@ -217,7 +217,7 @@ def _coming(model: Model, prices: Float[np.ndarray, " periods"]) -> _Summary:
     spread = np.sqrt(sample.white_variance * size**2 + drift * loading**2 + unknown)
     outcomes = centre + spread * sample.surprise
     # The smearing covers one whole one-step surprise, of which `level` carries a part.
-    centre += (form > 0) * design.stretch * (drift - sample.level_doubt) / 2
+    centre += (form > 0) * (drift - sample.level_doubt) / 2
     return _summary(model, form, centre, outcomes)
 
 

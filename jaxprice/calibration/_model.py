@@ -20,7 +20,7 @@ DrawsByPeriod = Float[np.ndarray, "draws periods"]
 # A reference effect is reported from this probability up.
 _REPORTED_FROM = 0.7
 # Reference noise needs this Bayes factor, and may not move the reference by more than this share.
-_REFERENCE_NOISE_ODDS = 5.0
+_REFERENCE_NOISE_ODDS = 3.0
 _MOST_DEVIATION = 0.3
 
 
@@ -58,7 +58,7 @@ class Model:
     """One series' design, evidence and posterior; the last two without their series axis.
 
     Attributes:
-        smearing: [form] The log of mean units over `exp(stretch × prediction)`, one period ahead.
+        smearing: [form] The log of mean units over `exp(prediction)`, one period ahead.
     """
 
     design: Design

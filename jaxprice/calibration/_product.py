@@ -130,7 +130,7 @@ def _parameters(model: Model, form: int, kind: int) -> dict[str, Estimate]:
     maps[..., 0, :] = per_slope * np.array([1, 0, 0]) - constant[..., 1:]
     maps[..., 1:, :] = coefficient * TO_SLOPE_GAIN_LOSS
     mean = np.einsum("knpc,knc->knp", maps, posterior.mean[form])
-    mean[..., 0] += origin + constant[..., 0] + (form > 0) * response**2 * drift / 2
+    mean[..., 0] += origin + constant[..., 0] + (form > 0) * drift / 2
     variance = np.sum(maps @ posterior.covariance[form] * maps, axis=-1)
     variance[..., 0] += response**2 * evidence.covariance[form, 0, 0] * noise.sum(axis=-1)
 

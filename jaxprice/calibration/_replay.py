@@ -44,7 +44,7 @@ def smearing(design: Design, run: Replay, weight: np.ndarray) -> Float[np.ndarra
     """Duan's estimate of the log of mean over exp(prediction), outliers aside; 0 if linear."""
     end = design.end
     units = np.where(design.observed, design.series.units, 0)[:end]
-    expected = np.exp(np.clip(design.stretch * run.prediction[:, :end], -50, 50))
+    expected = np.exp(np.clip(run.prediction[:, :end], -50, 50))
     ratio = np.sum(weight * units / expected, axis=1) / np.maximum(weight.sum(axis=1), 1e-9)
     return np.log(np.maximum(ratio, 1e-300) / (design.units_scale + design.offset)) * [0, 1, 1]
 

@@ -56,7 +56,7 @@ class Units(NamedTuple):
     @staticmethod
     def of(model: Model) -> "Units":
         design = model.design
-        response = np.array([design.units_scale, design.stretch, design.stretch])
+        response = np.array([design.units_scale, 1, 1])
         log_scale = np.log(design.units_scale + design.offset)
         return Units(
             origin=np.array([design.units_scale, log_scale, log_scale]) + model.smearing,
@@ -79,7 +79,7 @@ def draw_scenarios(model: Model, draws: int, periods: int, seed: tuple[int, ...]
 
     # The smearing covers a whole one-step surprise. The draws already spread by the doubt about
     # the next level, and later periods add the level's further shocks.
-    convexity = (sample.form > 0) * response**2 / 2
+    convexity = (sample.form > 0) / 2
     intercept = origin + response * sample.controls[:, 0] + per_slope * sample.slope
     shift = response[:, None] * (season + level)
     has_reference = sample.gain + sample.loss > 0

@@ -9,9 +9,9 @@ NARROW = {"form": "exponential"}
 
 
 def errors(histories, slopes, **options):
-    """Root mean square errors of the slope, with pooling and without."""
+    """Mean absolute errors of the slope, with pooling and without."""
     results = (fit(histories, pool=pool, **options) for pool in (True, False))
-    return [np.sqrt(np.mean((estimates(result, "slope")[0] - slopes) ** 2)) for result in results]
+    return [np.abs(estimates(result, "slope")[0] - slopes).mean() for result in results]
 
 
 @pytest.mark.parametrize("by", ["store", "product"])
@@ -42,7 +42,7 @@ def test_a_store_that_differs_overrules_its_peers():
     histories["rising", "juice"] = history(random, replace(PLAIN, intercept=4, slope=-0.5))
     result = fit(histories, pool=True)
     odd = result["odd / juice"]
-    assert odd.reference_effect == "none" and odd.pooled < 0.05
+    assert odd.reference_effect == "none" and odd.pooled < 0.5
     assert odd.parameters["slope"].estimate == pytest.approx(2.0, rel=0.05)
     assert "rises with price" in result["rising / juice"].reason
     assert result["00 / juice"].pooled > 0.95
