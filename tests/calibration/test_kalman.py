@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxprice.calibration import _gaussians as gaussians
-from jaxprice.calibration._evidence import _nested_fits
 from jaxprice.calibration._candidates import WIDE_SPREAD
+from jaxprice.calibration._evidence import _nested_fits
 from jaxprice.calibration._kalman import Drift, Noise, invert, kalman_filter, leave_one_out
 
 
