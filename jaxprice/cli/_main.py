@@ -13,6 +13,7 @@ from .._version import __version__
 from ._demo import demo
 from ._forecast import forecast
 from ._recommend import recommend
+from ._reprice import reprice
 from ._runtime import prepare_jax
 
 app = App(
@@ -22,7 +23,7 @@ app = App(
     default_parameter=Parameter(negative=()),
     help_format="plaintext",
 )
-for _command in (demo, recommend, forecast):
+for _command in (demo, recommend, forecast, reprice):
     app.command(_command)
 
 
