@@ -21,7 +21,7 @@ app = App(
     help="Prices, and their risk, from a sales history.",
     version=__version__,
     default_parameter=Parameter(negative=()),
-    help_format="plaintext",
+    help_format="markdown",
 )
 for _command in (demo, recommend, forecast, reprice):
     app.command(_command)
