@@ -81,7 +81,6 @@ def score(shop, units, advice):
         "log_log": shop.regret([log_log_price(shop, units)] * YEAR),
         "found": fit.reference_effect in KINDS[1:],
         "refused": advice.price is None,
-        "warned": bool(fit.warnings),
     }
     if advice.price is not None:
         slope, error = fit.parameters["slope"]
@@ -235,7 +234,9 @@ def held_out(sales):
     low, high = np.array([row.interval for row in rows]).T
     covered = np.mean((low <= actual) & (actual <= high))
     errors = (f"{value:.3f}" for value in (error, baseline_error, error / baseline_error))
-    return [len(sales.series), *errors, f"{covered:.0%}"]
+    tests = [product.backtest for product in jp.calibrate(sales)]
+    rolling = sum(test.error for test in tests) / sum(test.baseline_error for test in tests)
+    return [len(sales.series), *errors, f"{covered:.0%}", f"{rolling:.3f}"]
 
 
 def main():
@@ -265,7 +266,10 @@ def main():
             rows = [
                 [name, *held_out(jp.read_sales(options.data / f"{name}.csv"))] for name in files
             ]
-            print_table(["Real sales", "series", "error", "log-log", "ratio", "covered"], rows)
+            print_table(
+                ["Real sales", "series", "error", "log-log", "ratio", "covered", "rolling ratio"],
+                rows,
+            )
 
 
 if __name__ == "__main__":

@@ -67,6 +67,18 @@ def gather_evidence(
     return Evidence(**fields)
 
 
+def select(evidence: Evidence, rows: list[int]) -> Evidence:
+    """Some series' evidence, in increasing order; without a copy if they are consecutive."""
+    if rows[-1] - rows[0] == len(rows) - 1:
+        return Evidence(*(field[rows[0] : rows[-1] + 1] for field in evidence))
+    return Evidence(
+        *(
+            [field[row] for row in rows] if type(field) is list else field[rows]
+            for field in evidence
+        )
+    )
+
+
 def _chunks(
     designs: Sequence[Design], cpu: bool, devices: int
 ) -> Iterator[tuple[int, int, np.ndarray]]:

@@ -8,7 +8,7 @@ from .._errors import InputError
 from ..sales._read import read_sales
 from ..sales._sales import Sales
 from ._backtest import score, training_end
-from ._batches import gather_evidence
+from ._batches import gather_evidence, select
 from ._candidates import FORMS, KINDS, log_adaptation_range
 from ._design import (
     Controls,
@@ -18,7 +18,7 @@ from ._design import (
     rival_columns,
     store_and_product,
 )
-from ._diagnosis import refusal_before_fit
+from ._diagnosis import BROKE_DOWN, refusal_before_fit
 from ._evidence import Evidence
 from ._fit import Fit
 from ._model import Model
@@ -72,34 +72,44 @@ def calibrate(
     reasons = [refusal_before_fit(series) for series in sales.series]
     whole, shortened = _designs(sales, reasons, rival_prices, backtest)
 
-    models, replays, backtests = {}, {}, {}
-    if whole:
-        evidence = gather_evidence([*whole.values(), *shortened.values()], mesh, progress)
+    designs = [*whole.values(), *shortened.values()]
+    evidence = gather_evidence(designs, mesh, progress) if designs else None
 
-        def conclude(designs: dict[int, Design], rows: slice) -> tuple[Posterior, list[Replay]]:
-            part = Evidence(*(field[rows] for field in evidence))
-            products = [store_and_product(sales, sales.series[index])[1] for index in designs]
-            firsts = np.array([design.series.first_period for design in designs.values()])
-            posterior = infer(part, firsts, products if pool else None, candidates)
-            return posterior, replay(list(designs.values()), part, posterior)
-
-        if shortened:
-            _, runs = conclude(shortened, slice(len(whole), None))
-            backtests = dict(zip(shortened, map(score, shortened.values(), runs), strict=True))
-        posterior, runs = conclude(whole, slice(len(whole)))
-        replays = dict(zip(whole, runs, strict=True))
-        for row, (index, design) in enumerate(whole.items()):
-            own = Evidence(*(field[row] for field in evidence))
+    def conclude(designs: dict[int, Design], first_row: int) -> dict[int, tuple[Model, Replay]]:
+        # A fit that broke down must not reach the series that would pool with it.
+        rows = {
+            index: row
+            for row, index in enumerate(designs, first_row)
+            if evidence is not None and all(np.isfinite(field[row]).all() for field in evidence)
+        }
+        if evidence is None or not rows:
+            return {}
+        kept, part = [designs[index] for index in rows], select(evidence, list(rows.values()))
+        products = [store_and_product(sales, design.series)[1] for design in kept]
+        firsts = np.array([design.series.first_period for design in kept])
+        posterior = infer(part, firsts, products if pool else None, candidates)
+        results = {}
+        for row, (index, run) in enumerate(zip(rows, replay(kept, part, posterior), strict=True)):
+            own = Evidence(*(field[row] for field in part))
             beliefs = Posterior(*(field[row] for field in posterior))
-            models[index] = Model(design, own, beliefs, smearing(design, runs[row], own.weight))
+            results[index] = (
+                Model(kept[row], own, beliefs, smearing(kept[row], run, own.weight)),
+                run,
+            )
+        return results
 
+    backtests = {
+        index: score(model.design, run)
+        for index, (model, run) in conclude(shortened, len(whole)).items()
+    }
+    fitted = conclude(whole, 0)
     products = tuple(
-        summarise(models[index], replays[index], backtests.get(index))
-        if reason is None
-        else unfitted(series, reason)
+        summarise(*fitted[index], backtests.get(index))
+        if index in fitted
+        else unfitted(series, reason or BROKE_DOWN)
         for index, (series, reason) in enumerate(zip(sales.series, reasons, strict=True))
     )
-    return Fit(sales, products, models, replays)
+    return Fit(sales, products, fitted)
 
 
 def _chosen(option: str, given: str | Sequence[str] | None, names: tuple[str, ...]) -> np.ndarray:

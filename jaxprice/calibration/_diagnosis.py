@@ -13,6 +13,11 @@ _LEAST_TO_ADVISE = 12
 # Prices closer than this share differ only by rounding.
 SAME_PRICE = 0.005
 
+BROKE_DOWN = (
+    "The fit broke down numerically. Look for absurdly large or small units or covariates, and "
+    "correct or empty those cells."
+)
+
 
 def refusal_before_fit(series: Series) -> str | None:
     """Why the series cannot even be forecast."""
@@ -88,6 +93,14 @@ def find_warnings(
         warnings.append(
             f"The price changed only {('once', 'twice', 'three times')[changes - 1]}, so anything "
             "else that happened then looks like its effect. A price test would settle it."
+        )
+    log_price, extras = np.log(design.price[design.observed]), design.extras[design.observed]
+    log_price -= log_price.mean()
+    left = log_price - extras @ np.linalg.lstsq(extras, log_price)[0]
+    if changes and left @ left < 0.05 * (log_price @ log_price):
+        warnings.append(
+            "The price moved almost in step with the covariates, so its effect cannot be told from "
+            "theirs. Leave out any covariate that only restates the price, such as a discount."
         )
     form, kind = model.reported
     if kind == 2 and model.posterior.weight[form, 2] @ model.posterior.mean[form, 2, :, 2] < 0:

@@ -25,7 +25,7 @@ from ._kalman import (
     reference_prices,
     variance_floor,
 )
-from ._search import PERSISTENCE_LOGIT, SPREAD, Point, control_ridge, search, unpack
+from ._search import PERSISTENCE_LOGIT, SPREAD, Point, control_ridge, search, tail_cost, unpack
 
 # The fast level's persistence, the fast and slow levels' shares of the variance, and the prior
 # weight.
@@ -106,10 +106,13 @@ def weigh(data: Observations) -> Evidence:
     )
     own = np.arange(ADAPTATION_NODES)
     by_node = np.stack([0 * own, 0 * own + 1, 2 + own, 2 + ADAPTATION_NODES + own])  # [4, node]
+    # With each period's widening held fixed, heavy-tailed data look more telling than they are.
+    temper = (1 + point.heaviness) / (1 + 3 * point.heaviness)
+    scale = point.variance / temper
     rounding = 30 * jnp.finfo(dtype).eps
 
     def given_drift(persistence: Array, fast: Array, slow: Array) -> tuple[Array, ...]:
-        noise = noise_model(data, persistence, fast, slow, peak.tilt)
+        noise = noise_model(data, point.widening, persistence, fast, slow, peak.tilt)
         filtered = kalman_filter(columns, noise, weight)
         gram = cross(filtered.surprise * (weight / filtered.variance)[:, None], filtered.surprise)
         gram *= 1 + rounding * np.eye(len(gram), dtype=dtype)
@@ -125,18 +128,18 @@ def weigh(data: Observations) -> Evidence:
         own_covariance = jnp.pad(doubt.reshape(2, 2), (controls, 0))
 
         def given_season(spread: Array) -> tuple[Array, ...]:
-            ridge = point.variance * control_ridge(data, spread)
+            ridge = scale * control_ridge(data, spread)
             inverse, log_determinant = invert(gram[:controls, :controls] + jnp.diag(ridge))
             state_inverse = cross(inverse, to_state)
             loadings = cross(state_inverse, mixed)
             explained = loadings[:controls, by_node[:, None]] * mixed[:, by_node[None]]
             reduced = prices - jnp.sum(explained, axis=0)
-            squares, size, fits = _nested_fits(reduced, point.variance)
+            squares, size, fits = _nested_fits(reduced, scale)
             squares = jnp.maximum(squares, 0) + count * variance_floor(dtype)
-            size += log_variance + log_determinant - jnp.sum(jnp.log(ridge))
-            height = -(size + count * jnp.log(np.pi * squares)) / 2
+            size += log_determinant - jnp.sum(jnp.log(ridge))
+            misfit = log_variance + count * jnp.log(np.pi * squares)
             covariance = cross(to_state, state_inverse) + own_covariance
-            return height, squares, fits, reduced, loadings + own_loadings, covariance
+            return size, misfit, squares, fits, reduced, loadings + own_loadings, covariance
 
         return jax.vmap(given_season)(_SEASONS[:, 0].astype(dtype))
 
@@ -146,7 +149,8 @@ def weigh(data: Observations) -> Evidence:
     persistence, fast, slow = jnp.unstack(drifts)
     # One drift at a time, so that the filtered columns stay in the processor's cache.
     results = lax.map(lambda drift: given_drift(*drift), (persistence, fast, slow))
-    heights, squares, fits, reduced, loadings, covariance = results
+    size, misfit, squares, fits, reduced, loadings, covariance = results
+    heights = -(size + temper * misfit + (1 - temper) * jnp.min(misfit)) / 2
 
     prior = np.outer(np.append(_DRIFTS[:, 3], _NEAR_PEAK[:, 3]), _SEASONS[:, 1])
     heights += np.log(prior).astype(dtype)[:, :, None, None]  # [drift, season, kind, node]
@@ -159,7 +163,8 @@ def weigh(data: Observations) -> Evidence:
     # Five periods pay for the coefficients, and for the heavier tails of an estimated scale.
     variance = squares / jnp.maximum(count - 5, 1)
     by_drift = jnp.sum(chance * variance, axis=1)
-    parts = jnp.stack([1 - fast - slow, fast, slow, fast * persistence], axis=1)
+    white = (1 - fast - slow) * jnp.sum(weight * point.widening) / count
+    parts = jnp.stack([white, fast, slow, fast * persistence], axis=1)
     noise = jnp.sum(by_drift[..., None] * parts[:, None, None], axis=0)
     apart = fits - jnp.sum(chance[:, :, :, None] * fits, axis=(0, 1))  # [..., kind, 3, node]
     products = (chance[:, :, :, None] * apart)[..., None, :] * apart[:, :, :, None]
@@ -168,7 +173,9 @@ def weigh(data: Observations) -> Evidence:
         node_width=widths,
         next_reference=next_reference,
         log_evidence=top + jnp.log(total) + lax.lgamma(count / 2) + _search_cost(data, point),
-        gram=jnp.einsum("dskn,dsabn->knab", chance / variance, reduced, precision="highest"),
+        gram=jnp.einsum(
+            "dskn,dsabn->knab", chance * temper / variance, reduced, precision="highest"
+        ),
         disagreement=jnp.moveaxis(jnp.sum(products, axis=(0, 1)), -1, 1),
         loadings=jnp.einsum(
             "dskn,dscan->knca", chance, loadings[..., by_node], precision="highest"
@@ -227,9 +234,10 @@ def _reference_noise(point: Point, adaptation: Array) -> Float[Array, " 2"]:
 
 
 def _search_cost(data: Observations, point: Point) -> Float[Array, "kind 1"]:
-    """The log evidence of what the search fixed: outliers, tilt and starting reference price."""
+    """The log evidence of what the search fixed: outliers, tails, tilt and the starting price."""
     kept, dropped = point.weight, data.observed - point.weight
     outliers = kept * (data.log_odds + jnp.log1p(-point.outlier_rate) - jnp.log(kept + 1e-20))
+    outliers += kept * tail_cost(point)
     outliers += dropped * (jnp.log(point.outlier_rate) - jnp.log(dropped + 1e-20))
     start = jnp.log(point.parameter_variance[1]) - point.parameters[1] ** 2
     has_start = np.array([[0], [1], [1]], kept.dtype)

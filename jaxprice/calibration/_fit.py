@@ -38,8 +38,7 @@ class Fit(Tabular):
 
     sales: Sales
     products: tuple[ProductFit, ...]
-    _models: dict[int, Model]
-    _replays: dict[int, Replay]
+    _fitted: dict[int, tuple[Model, Replay]]
 
     def __getitem__(self, name: str) -> ProductFit:
         return self.products[self._index(name)]
@@ -120,7 +119,9 @@ class Fit(Tabular):
             product = self.products[index]
             if product.reason is not None:
                 raise InputError(f"There are no scenarios for {product.name!r}. {product.reason}")
-            parts.append(draw_scenarios(self._models[int(index) % len(self)], draws, periods, seed))
+            parts.append(
+                draw_scenarios(self._fitted[int(index) % len(self)][0], draws, periods, seed)
+            )
         return Scenarios(*map(np.stack, zip(*parts, strict=True)))
 
     @cached_property

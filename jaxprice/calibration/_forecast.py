@@ -14,7 +14,8 @@ from ._calibrate import calibrate
 from ._design import Design, held
 from ._diagnosis import SAME_PRICE, price_moved
 from ._fit import Fit
-from ._model import Model, noise_size, price_index
+from ._gaussians import normal_cdf
+from ._model import Model, Sample, noise_size, price_index
 from ._product import ProductFit
 from ._replay import Replay
 from ._scenarios import Units
@@ -22,6 +23,8 @@ from ._scenarios import Units
 _DRAWS = 1024
 _DEFAULT_PERIODS = 13
 _MOST_PERIODS = 10_000
+# The normal law counts for this many periods beside the shape of past surprises.
+_NORMAL_PERIODS = 40
 
 # The mean, the median and the two ends of the interval.
 _Summary = Float[np.ndarray, "4 periods"]
@@ -103,10 +106,11 @@ def forecast(
 
     rows, skipped, warnings = [], {}, {}
     for index in indices:
-        product, model = fit.products[index], fit._models.get(index)
-        if model is None:
+        product = fit.products[index]
+        if index not in fit._fitted:
             skipped[product.name] = product.reason
             continue
+        model, run = fit._fitted[index]
         design = model.design
         places, path = _requested(design, asked.get(product.name, common), periods)
         reason = _refusal(model, product, path[places], len(places))
@@ -115,7 +119,7 @@ def forecast(
             continue
         past, coming = places[places < design.end], places[places >= design.end] - design.end
         summary = np.hstack(
-            [_gaps(model, fit._replays[index], past), _coming(model, path[design.end :])[:, coming]]
+            [_gaps(model, run, past), _coming(model, run, path[design.end :])[:, coming]]
         )
         times = _times(design.series.times, fit.sales.period, len(path))
         for place, (mean, median, low, high) in zip(places, summary.T.tolist(), strict=True):
@@ -192,7 +196,7 @@ def _beyond(product: ProductFit, prices: np.ndarray, slack: float) -> bool:
     return bool(prices.min() < low * (1 - slack) or prices.max() > high * (1 + slack))
 
 
-def _coming(model: Model, prices: Float[np.ndarray, " periods"]) -> _Summary:
+def _coming(model: Model, run: Replay, prices: Float[np.ndarray, " periods"]) -> _Summary:
     """The periods after the last recorded sales."""
     if len(prices) == 0:
         return np.empty((4, 0))
@@ -215,10 +219,7 @@ def _coming(model: Model, prices: Float[np.ndarray, " periods"]) -> _Summary:
     centre -= sample.slope * index + np.where(gap < 0, sample.gain, sample.loss) * gap
     unknown = design.unknown_variance(periods, sample.controls.mean(axis=0))[:, None]
     spread = np.sqrt(sample.white_variance * size**2 + drift * loading**2 + unknown)
-    outcomes = centre + spread * sample.surprise
-    # The smearing covers one whole one-step surprise, of which `level` carries a part.
-    centre += (form > 0) * (drift - sample.level_doubt) / 2
-    return _summary(model, form, centre, outcomes)
+    return _summary(model, run, sample, centre, spread, (drift - sample.level_doubt) / 2)
 
 
 def _gaps(model: Model, run: Replay, periods: Int[np.ndarray, " periods"]) -> _Summary:
@@ -227,24 +228,35 @@ def _gaps(model: Model, run: Replay, periods: Int[np.ndarray, " periods"]) -> _S
         return np.empty((4, 0))
     sample = model.sample(_DRAWS, (0,))
     centre, spread = (part[:, periods][sample.form].T for part in (run.prediction, run.spread))
-    return _summary(model, sample.form, centre, centre + spread * sample.surprise)
+    return _summary(model, run, sample, centre, spread, 0.0)
 
 
 def _summary(
     model: Model,
-    form: Int[np.ndarray, " draws"],
+    run: Replay,
+    sample: Sample,
     centre: Float[np.ndarray, "periods draws"],
-    outcomes: Float[np.ndarray, "periods draws"],
+    spread: Float[np.ndarray, "periods draws"],
+    convexity: Float[np.ndarray, "periods draws"] | float,
 ) -> _Summary:
-    design, units = model.design, Units.of(model)
-    outcomes = design.units(outcomes, form == 0)
-    log_mean = np.minimum(units.origin[form] + units.response[form] * centre, 300)
+    """`convexity` is what a log mean needs besides the smearing of one whole one-step surprise."""
+    design, is_linear = model.design, sample.form == 0
+    log_mean = np.minimum(Units.of(model).origin[sample.form] + centre + convexity, 300)
     # Linear demand can go below zero and sales cannot, so its mean is that of the outcomes.
-    mean = np.where(form == 0, outcomes, np.exp(log_mean)).mean(axis=1)
-    # The draws hold no outliers, so these take their share of the tails.
-    kept = np.mean(model.evidence.weight.sum(axis=1)[form]) / design.observed.sum()
-    tail = max((1 - 0.9 / max(kept, 0.9)) / 2, 0.01)
-    return np.vstack([mean, np.quantile(outcomes, [0.5, tail, 1 - tail], axis=1)])
+    floored = np.maximum(design.units_scale * (1 + centre + spread * sample.surprise), 0)
+    mean = np.where(is_linear, floored, np.exp(log_mean)).mean(axis=1)
+    outcomes = design.units(centre + spread * _surprises(design, run, sample), is_linear)
+    return np.vstack([mean, np.quantile(outcomes, [0.5, 0.05, 0.95], axis=1)])
+
+
+def _surprises(design: Design, run: Replay, sample: Sample) -> Float[np.ndarray, " draws"]:
+    """Standard surprises with the skew and tails of the past ones, outliers included."""
+    past = np.sort(((design.responses() - run.prediction) / run.spread)[:, design.observed])
+    count = past.shape[1]
+    rank = np.minimum(normal_cdf(sample.surprise) * count, count - 1).astype(int)
+    # Surprises in the fitted periods are a little smaller than those to come.
+    own = past[sample.form, rank] * (1 + 3 / count)
+    return (count * own + _NORMAL_PERIODS * sample.surprise) / (count + _NORMAL_PERIODS)
 
 
 def _times(times: tuple[str | int, ...], period: str, count: int) -> list[str | int]:

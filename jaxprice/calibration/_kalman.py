@@ -105,13 +105,21 @@ class Filtered(NamedTuple):
 
 
 def noise_model(
-    data: Observations, persistence: Scalar, fast: Scalar, slow: Scalar, tilt: Scalar
+    data: Observations,
+    widening: Periods,
+    persistence: Scalar,
+    fast: Scalar,
+    slow: Scalar,
+    tilt: Scalar,
 ) -> Noise:
-    """Noise whose size goes as price^tilt, with these shares in the level's two parts."""
+    """Noise whose size goes as price^tilt, with these shares in the level's two parts.
+
+    White noise with heavy tails is normal noise whose variance has its own `widening` each period.
+    """
     size = jnp.exp(tilt * lax.clamp(-1.0, jnp.log(data.price), 1.0))
     drift = Drift(persistence, data.slow_persistence, fast, slow)
     # In logs a drift already scales with sales; in units it has to be told to.
-    return Noise(drift, 1 + data.is_linear * (size - 1), (1 - fast - slow) * size**2)
+    return Noise(drift, 1 + data.is_linear * (size - 1), (1 - fast - slow) * size**2 * widening)
 
 
 def reference_prices(

@@ -4,7 +4,7 @@ The linear coefficients drop out by least squares. Six parameters remain: log ad
 starting reference price, the fast level's persistence, the two levels' shares of the variance,
 and the tilt of noise with price.
 Fisher scoring moves them, with derivatives of the filter by autodiff, and each step also
-re-weighs the outliers.
+re-weighs the outliers and the tails.
 """
 
 from typing import NamedTuple
@@ -38,17 +38,21 @@ _LONGEST_STEP = np.array([0.7, 2.0, 1.0, 1.5, 1.5, 1.5])
 _STARTS = np.array([-1.4, 0.0, 1.3])
 _STEPS = 5
 _SEASON_SPREAD = 0.15
+_WIDEST = 12.0
 
 
 class Point(NamedTuple):
     """Where the search stands.
 
-    `weight` is each period's chance of being no outlier. `surprises` are the standardised
-    one-step surprises in sales and in price.
+    `weight` is each period's chance of being no outlier. `heaviness` is 1 over the degrees of
+    freedom of the white noise's Student law, and `widening` is what that does to each period.
+    `surprises` are the standardised one-step surprises in sales and in price.
     """
 
     parameters: Float[Array, " 6"]
     weight: Periods
+    widening: Periods
+    heaviness: Scalar
     variance: Scalar
     outlier_rate: Scalar
     parameter_variance: Float[Array, " 6"]
@@ -88,7 +92,8 @@ def search(data: Observations) -> Point:
     dtype = data.price.dtype
     zeros = jnp.zeros(6, dtype)
     guess = jnp.asarray(0.05, dtype)
-    first = Point(zeros, data.trusted, guess, guess, zeros, jnp.zeros((2, len(data.price)), dtype))
+    ones = jnp.ones_like(data.price)
+    first = Point(zeros, data.trusted, ones, guess, guess, guess, zeros, jnp.stack([ones, ones]))
     starts = np.zeros((len(_STARTS) + _STEPS, 6), dtype)
     starts[: len(_STARTS), 0] = _STARTS
     is_start = np.arange(len(starts)) < len(_STARTS)
@@ -106,12 +111,14 @@ def search(data: Observations) -> Point:
     return best
 
 
-def _model(data: Observations, parameters: Array) -> tuple[Float[Array, "periods 3"], Noise]:
+def _model(
+    data: Observations, widening: Periods, parameters: Array
+) -> tuple[Float[Array, "periods 3"], Noise]:
     log_adaptation, start, *noise = unpack(data, parameters)
     _, reference = reference_prices(data, log_adaptation, start)
     index = price_index(data, data.price)
     gap = index - price_index(data, reference)
-    return -jnp.stack([index, gap, jnp.abs(gap)], axis=1), noise_model(data, *noise)
+    return -jnp.stack([index, gap, jnp.abs(gap)], axis=1), noise_model(data, widening, *noise)
 
 
 def _climb(data: Observations, point: Point) -> tuple[Point, Scalar]:
@@ -120,7 +127,7 @@ def _climb(data: Observations, point: Point) -> tuple[Point, Scalar]:
     prior = (SPREAD**-2).astype(dtype)
     count = jnp.sum(weight) + 1e-3
 
-    prices, noise = _model(data, point.parameters)
+    prices, noise = _model(data, point.widening, point.parameters)
     columns = jnp.concatenate([data.response[:, None], prices, data.controls], axis=1)
     filtered = kalman_filter(columns, noise, weight)
     precision = weight / filtered.variance
@@ -133,7 +140,7 @@ def _climb(data: Observations, point: Point) -> tuple[Point, Scalar]:
     controlled = data.response - jnp.sum(data.controls * coefficients[3:], axis=1)
 
     def surprises(parameters: Array) -> tuple[tuple[Array, Array], Array]:
-        prices, noise = _model(data, parameters)
+        prices, noise = _model(data, point.widening, parameters)
         residual = controlled - jnp.sum(prices * coefficients[:3], axis=1)
         filtered = kalman_filter(residual, noise, weight)
         return (filtered.surprise, jnp.log(filtered.variance)), filtered.surprise
@@ -157,15 +164,42 @@ def _climb(data: Observations, point: Point) -> tuple[Point, Scalar]:
     parameters = point.parameters + lax.clamp(-longest, jnp.sum(covariance * score, 1), longest)
 
     error, spread = leave_one_out(filtered._replace(surprise=surprise), noise, weight)
-    spread = spread * variance
-    log_density = -(error**2 / spread + jnp.log(2 * np.pi * spread)) / 2
+    height = -count * jnp.log(variance) - jnp.sum(prior * point.parameters**2)
+    following = point._replace(
+        parameters=parameters,
+        variance=variance,
+        parameter_variance=jnp.diagonal(covariance),
+        surprises=jnp.stack([surprise, filtered.surprise[:, 1]]) * jnp.sqrt(precision),
+    )
+    return _reweigh(
+        data, following, error, spread * variance, noise.white_variance * variance
+    ), height / 2
+
+
+def _reweigh(
+    data: Observations, point: Point, error: Periods, spread: Periods, white: Periods
+) -> Point:
+    """Update outliers and tails from each period's leave-one-out error, and its variances."""
+    log_density = tail_cost(point) - (error**2 / spread + jnp.log(2 * np.pi * spread)) / 2
     odds = log_density + data.log_odds + jnp.log(1 / point.outlier_rate - 1)
     weight = data.observed * lax.logistic(odds)
     outlier_rate = (jnp.sum(data.observed - weight) + 0.25) / (jnp.sum(data.observed) + 50)
 
-    height = -count * jnp.log(variance) - jnp.sum(prior * point.parameters**2)
-    standardised = jnp.stack([surprise, filtered.surprise[:, 1]]) * jnp.sqrt(precision)
-    point = Point(
-        parameters, weight, variance, outlier_rate, jnp.diagonal(covariance), standardised
+    # Mean absolute over root mean square error is 0.80 for a normal law, and falls to 0.64 at
+    # three degrees of freedom.
+    size = jnp.abs(error) * lax.rsqrt(spread - white + white / point.widening)
+    moments = jnp.sum(weight * jnp.stack([jnp.ones_like(size), size, size * size]), axis=1) + 1e-12
+    ratio = moments[1] * lax.rsqrt(moments[0] * moments[2])
+    heaviness = lax.clamp(0.01, (0.78 - ratio) / 0.25, 0.33)
+    share = white / spread
+    expected_square = point.widening * (share * error**2 / spread + 1 - share)
+    widening = jnp.minimum((1 + heaviness * expected_square) / (1 + heaviness), _WIDEST)
+    return point._replace(
+        weight=weight, outlier_rate=outlier_rate, heaviness=heaviness, widening=widening
     )
-    return point, height / 2
+
+
+def tail_cost(point: Point) -> Periods:
+    """What turns a widened normal's log density into a lower bound on the Student law's."""
+    heaviness, widening = point.heaviness, point.widening
+    return (1 - 1 / widening - jnp.log(widening)) / (2 * heaviness) - heaviness / 2

@@ -60,6 +60,39 @@ def test_each_refusal_names_its_cause_and_spares_the_rest():
     assert result.to_polars()["reason"].null_count() == 1
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_extreme_series_give_finite_results_or_a_reason():
+    random = np.random.default_rng(3)
+    prices, units = history(random, PLAIN)
+    week = np.arange(WEEKS)
+    cases = {
+        "one sale": (prices, 1.0 * (week == 60)),
+        "sold only lately": (prices, units * (week > 110)),
+        "discontinued": (prices, units * (week < 50)),
+        "lumpy": (prices, 1e4 * (random.random(WEEKS) < 0.2)),
+        "one change": (np.where(week < 118, 3.0, 2.0), units),
+        "six periods": (prices[:6], units[:6]),
+        "sparse": (prices, np.where(week % 9 == 0, units, np.nan)),
+        "huge slip": (prices, units * np.where(week == 30, 1e9, 1)),
+        "growing": (prices, units * 1.15**week),
+        "covariate is the price": (prices, units, prices),
+        "scaled": (prices * 1e5, units * 1e-7),
+        "unscaled": (prices, units),
+    }
+    result = fit(cases, pool=True, backtest=True)
+    forecasts = jp.forecast(result, periods=3)
+    assert len(forecasts) == 3 * len(cases)
+    assert np.isfinite([[row.units, row.median, *row.interval] for row in forecasts]).all()
+    for product in result:
+        assert np.isfinite(list(product.parameters.values())).all(), product.name
+        assert np.isfinite(product.fitted_units).all(), product.name
+    slope = result["unscaled"].parameters["slope"].estimate
+    assert result["scaled"].parameters["slope"].estimate == pytest.approx(slope / 1e5, rel=1e-4)
+    assert result["huge slip"].parameters["slope"].estimate == pytest.approx(slope, rel=0.03)
+    assert result["one sale"].reason is not None
+    assert "cannot be told" in result["covariate is the price"].warnings[0]
+
+
 def test_a_file_with_nothing_to_fit():
     result = fit({"a": history(np.random.default_rng(0), PLAIN, weeks=4)})
     assert "too short" in result["a"].reason and result["a"].form is None
@@ -152,7 +185,7 @@ def test_a_mesh_gives_the_same_fit_and_progress_is_reported(result, histories):
 
 
 def test_one_long_series_does_not_pad_a_catalogue(result):
-    design = result._models[0].design
+    design = result._fitted[0][0].design
     designs = [design] * 2000 + [replace(design, end=3000)]
     chunks = list(_chunks(designs, True, 1))
     assert sorted(np.concatenate([members for *_, members in chunks])) == list(range(2001))
