@@ -34,6 +34,10 @@ class Held(eqx.Module):
         return self.control
 
 
+class _Chosen(Held):
+    """A held control that is already within its bounds."""
+
+
 class Dynamics(eqx.Module):
     """The closed loop. It keeps the state's dtype, whatever the user's functions return."""
 
@@ -49,7 +53,13 @@ class Dynamics(eqx.Module):
         """The nearest state that can exist."""
         return clip(state, self.problem.state_limits())
 
+    def holding(self, state: State, time: Scalar) -> "Dynamics":
+        """The same problem, with the control fixed at the policy's choice here."""
+        return Dynamics(self.problem, _Chosen(self.control(state, time)))
+
     def control(self, state: State, time: Scalar) -> Control:
+        if isinstance(self.policy, _Chosen):
+            return self.policy.control
         control = jnp.asarray(self.policy(state, time), state.dtype)
         shape = self.problem.control_shape
         if control.shape not in (shape, ()):

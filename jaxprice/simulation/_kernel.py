@@ -18,6 +18,8 @@ from ._plan import Plan, Step
 Value = Callable[[State, Scalar], Float[Array, " *players"]]
 
 _SHORT_VECTOR = 4
+# A reverse pass keeps every step's states up to this many numbers. Beyond, it replays blocks.
+_MOST_STORED_STATES = 2**23
 
 
 class Point(NamedTuple):
@@ -104,7 +106,8 @@ class Kernel(eqx.Module):
         if ordered is not None:
             rows = ordered.size + 1
             saved = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (rows, *leaf.shape)), tally)
-        body = jax.checkpoint(block, prevent_cse=False)
+        fits = plan.steps * start.size <= _MOST_STORED_STATES
+        body = block if fits else jax.checkpoint(block, prevent_cse=False)
         tally, saved = jax.lax.scan(body, (tally, saved), jnp.arange(blocks))[0]
         if saved is not None:
             saved = _unpacked(jax.tree.map(lambda rows: rows[row_of(save_steps)], saved))
@@ -145,9 +148,12 @@ class Kernel(eqx.Module):
 
     def _advance(self, tally: Tally, step: Step, normal: Array, noise: Noise) -> Tally:
         plan, time = self.plan, self.plan.time(step)
-        rate = plan.dynamics.reward(plan.dynamics.observe(tally.state), time)
-        gain = plan.weight(step) * plan.discount(step) * rate
-        move = plan.scheme.step(plan.dynamics, tally.state, time, plan.dt, normal, noise)
+        dynamics, seen = plan.dynamics, plan.dynamics.observe(tally.state)
+        if plan.scheme.holds_reward:
+            # XLA merges repeated calls of the policy, but not their reverse passes.
+            dynamics = dynamics.holding(seen, time)
+        gain = plan.weight(step) * plan.discount(step) * dynamics.reward(seen, time)
+        move = plan.scheme.step(dynamics, tally.state, time, plan.dt, normal, noise)
         if self.control_variate is not None:
             worth = lambda state: self._worth(plan.dynamics.observe(state), step + 1)
             gain -= plan.discount(step + 1) * martingale_increment(worth, move, self.order, noise)

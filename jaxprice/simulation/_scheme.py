@@ -31,7 +31,8 @@ class Move(NamedTuple):
 class AbstractScheme(eqx.Module):
     """A way to move a state through one step of time."""
 
-    # Whether the reward rate is held over a step, or else integrated to fourth order.
+    # Whether control and reward rate are held over a step. If not, the rate is integrated to
+    # fourth order.
     holds_reward: ClassVar[bool] = False
     needs_square_root_noise: ClassVar[bool] = False
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import special
 
 import jaxprice as jp
+from jaxprice.simulation import _kernel
 from jaxprice.simulation._gamma import _with_derivative
 from jaxprice.simulation._sensitivities import MOST_FORWARD_PARAMETERS
 from tests.markets.helpers import linear_market
@@ -31,7 +32,9 @@ def test_gradient_in_the_market_policy_and_start():
     assert np.all(np.isfinite(both(np.array([0.5, 0.0, 0.0, 0.0, 0.0]))[1]))
 
 
-def test_many_parameters_in_reverse_and_forward_mode():
+def test_many_parameters_in_reverse_and_forward_mode(monkeypatch):
+    monkeypatch.setattr(_kernel, "_MOST_STORED_STATES", 0)
+
     def score(weights):
         policy = lambda state: 0.5 + jnp.mean(jnp.tanh(weights * state))
         options = {"paths": 50, "key": KEY, "scheme": jp.Euler(), "chunk_size": 20}
