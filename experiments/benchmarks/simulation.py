@@ -47,7 +47,8 @@ def run(options):
             yield Row(f"against {name}", share, f"at least {target:.0%}", theirs / ours >= target)
 
     for scheme in (jp.QuadraticExponential(), jp.ExactTransition())[: 1 if options.quick else 2]:
-        taken = seconds(lambda scheme=scheme: jp.simulate(**shared, scheme=scheme).reward, 2)
+        fifth = shared | sizes(paths, steps // 5) | {"scheme": scheme}
+        taken = 5 * seconds(lambda fifth=fifth: jp.simulate(**fifth).reward, 2)
         yield Row(f"cost of `{type(scheme).__name__}`", f"{taken / ours:.1f}x Euler's")
 
     yield from variance_reduction(shared | {"terminal_value": solution.value}, solution.value)

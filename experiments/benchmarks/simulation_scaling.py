@@ -28,7 +28,7 @@ def long_evaluation(paths, steps):
 def gradient_row(name, profit, parameters):
     """Reverse mode against the forward run, both under `jit` as in an optimiser's loop."""
     forward, gradient = eqx.filter_jit(profit), eqx.filter_jit(eqx.filter_value_and_grad(profit))
-    ratio = seconds(lambda: gradient(parameters), 2) / seconds(lambda: forward(parameters))
+    ratio = seconds(lambda: gradient(parameters), 3) / seconds(lambda: forward(parameters), 5)
     return Row(f"gradient in {name}", f"{ratio:.1f}x the forward run", "at most 5x", ratio <= 5)
 
 
@@ -69,7 +69,8 @@ def run(options):
     costs = {}
     for count in (25, 250) if options.quick else (250, 2500, 25_000):
         shared = {"problem": market, "policy": solution.policy, **sizes(paths, count)}
-        taken = seconds(lambda shared=shared: jp.simulate(**shared, scheme=jp.Euler()).reward, 2)
+        profits = lambda shared=shared: jp.simulate(**shared, scheme=jp.Euler()).reward
+        taken = seconds(profits, max(1, min(10, 10_000 // count)))
         costs[count] = taken / paths / count * 1e9
     measured = ", ".join(f"{cost:.2f} ns at {count:,}" for count, cost in costs.items())
     flat = max(costs.values()) / min(costs.values()) < 1.25

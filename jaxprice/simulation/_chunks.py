@@ -11,6 +11,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Integer
 
 from .._errors import InputError
+from ._kernel import LANES
 from ._noise import Noise, seed_from
 from ._plan import Plan
 from ._sensitivities import with_cheapest_derivative
@@ -65,6 +66,8 @@ def split(plan: Plan, samples: int, mesh: Mesh | None, chunk_size: Any) -> Chunk
     else:
         rounds = -(-samples // (chunk_size * devices))
         size = -(-samples // (rounds * devices))
+        size += -size % LANES if size > LANES else 0
+        rounds = -(-samples // (size * devices))
     if rounds * devices >= 2**31:
         raise InputError(f"{samples:,} paths make too many chunks. Raise `chunk_size`.")
     return Chunks(samples, size, rounds, devices)

@@ -17,6 +17,9 @@ from ._plan import Plan, Step
 
 Value = Callable[[State, Scalar], Float[Array, " *players"]]
 
+# A chunk's paths lie in rows of this length. XLA shares a loop's first axis among the cores, and
+# if that axis is the only one and does not divide evenly, the loop is ten times slower.
+LANES = 128
 _SHORT_VECTOR = 4
 # A reverse pass keeps every step's states up to this many numbers. Beyond, it replays blocks.
 _MOST_STORED_STATES = 2**23
@@ -60,7 +63,10 @@ class Kernel(eqx.Module):
         Where `mirrored` is true, the paths take the negatives of their driving normals.
         """
         plan = self.plan
-        shape = plan.dynamics.noise_shape(plan.one_state)
+        shape, size = plan.dynamics.noise_shape(plan.one_state), len(start)
+        grid = (size // LANES, LANES) if size % LANES == 0 else (1, size)
+        start, numbers = start.reshape(grid + start.shape[1:]), noise.path_low.reshape(grid)
+        for_path = lambda path, step: Noise(noise.seed, path, noise.path_high, step)
         blocks, pairs = _blocks(plan.steps)
         padded = 2 * blocks * pairs > plan.steps
         ordered = None if save_steps is None else jnp.sort(save_steps)
@@ -71,9 +77,9 @@ class Kernel(eqx.Module):
             # Steps past the horizon repeat the last one's time, and are thrown away.
             within = jnp.minimum(step, plan.steps - 1) if padded else step
             advance = lambda tally, normal, path: self._advance(
-                tally, within, normal, Noise(noise.seed, path, noise.path_high, within)
+                tally, within, normal, for_path(path, within)
             )
-            moved = jax.vmap(advance)(tally, normal, noise.path_low)
+            moved = jax.vmap(jax.vmap(advance))(tally, normal, numbers)
             if padded:
                 moved = jax.tree.map(lambda *two: jnp.where(step < plan.steps, *two), moved, tally)
             if saved is not None:
@@ -87,13 +93,14 @@ class Kernel(eqx.Module):
         def two_steps(carry: Any, pair: Step) -> tuple[Any, None]:
             # One cipher block serves two steps. As one complex array, picked apart by a turn
             # that changes with the step, XLA computes it once rather than once per normal.
-            normals = jax.lax.complex(*to_normals(*noise.at(pair).flat_words(shape, 0), plan.dtype))
+            words = jax.vmap(lambda row: for_path(row, pair).flat_words(shape, 0))(numbers)
+            normals = jax.lax.complex(*to_normals(*words, plan.dtype))
             if mirrored is not None:
                 normals = jnp.where(mirrored, -normals, normals)
 
             def half(carry: Any, second: Step) -> tuple[Any, None]:
                 normal = (normals * jnp.where(second == 1, -1j, 1).astype(normals.dtype)).real
-                return one_step(carry, 2 * pair + second, normal.reshape(len(start), *shape)), None
+                return one_step(carry, 2 * pair + second, normal.reshape(grid + shape)), None
 
             return jax.lax.scan(jax.checkpoint(half, prevent_cse=False), carry, jnp.arange(2))[
                 0
@@ -102,7 +109,7 @@ class Kernel(eqx.Module):
         def block(carry: Any, index: Step) -> tuple[Any, None]:
             return jax.lax.scan(two_steps, carry, index * pairs + jnp.arange(pairs))[0], None
 
-        tally, saved = _packed(jax.vmap(self._begin)(start)), None
+        tally, saved = _packed(jax.vmap(jax.vmap(self._begin))(start)), None
         if ordered is not None:
             rows = ordered.size + 1
             saved = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (rows, *leaf.shape)), tally)
@@ -111,7 +118,8 @@ class Kernel(eqx.Module):
         tally, saved = jax.lax.scan(body, (tally, saved), jnp.arange(blocks))[0]
         if saved is not None:
             saved = _unpacked(jax.tree.map(lambda rows: rows[row_of(save_steps)], saved))
-        return _unpacked(tally), saved
+            saved = jax.tree.map(lambda rows: jax.lax.collapse(rows, 1, 3), saved)
+        return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), _unpacked(tally)), saved
 
     def look(self, tally: Tally, step: Step) -> tuple[Point, tuple[Point, Point] | None]:
         """Where one path stands at `step`, and the lowest and highest that it has been."""
@@ -187,8 +195,8 @@ def _packed(tally: Tally) -> Any:
     state, earned, extremes = tally
     paired = state.shape == earned.shape
     main = jax.lax.complex(state, earned) if paired else state
-    if main.ndim == 2 and main.shape[1] <= _SHORT_VECTOR:
-        main = jnp.unstack(main, axis=1)
+    if main.ndim == 3 and main.shape[2] <= _SHORT_VECTOR:
+        main = jnp.unstack(main, axis=2)
     return main, None if paired else earned, extremes
 
 

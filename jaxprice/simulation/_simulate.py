@@ -104,7 +104,7 @@ def simulate(
         track_extremes: Whether to keep each path's lowest and highest values, which
             `crossing_probability` needs.
         mesh: A mesh with one axis, over whose devices to spread the paths.
-        chunk_size: The most paths that a device carries at once. It sets speed and memory only.
+        chunk_size: About how many paths a device carries at once. It sets speed and memory only.
         throw: Whether failure raises. If not, look at `Run.result`.
     """
     plan, mesh = make_plan(problem, policy, start, horizon, dt, paths, key, scheme), as_mesh(mesh)
