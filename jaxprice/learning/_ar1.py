@@ -1,20 +1,17 @@
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from .._checks import Check, finite, positive
+from ._chains import Kernel, State
 from ._filter import Linear, log_likelihood, run_filter, sample_path
 from ._learner import Context, Forecast
 from ._sampler import (
     AbstractSampledFit,
     AbstractSampler,
     Priors,
-    State,
-    Sweep,
     as_pair,
     median,
     redraw_variance,
@@ -68,14 +65,12 @@ class AR1(AbstractSampler[AR1Fit]):
         default=(0.0, 1.0), converter=as_pair, kw_only=True
     )
 
-    def _kernel(
-        self, series: Series, priors: Priors
-    ) -> tuple[Callable[[PRNGKeyArray], State], Sweep]:
+    def _kernel(self, series: Series, priors: Priors) -> Kernel:
         days, scales = series.gaps.size, series.scales()
         prior_mean, prior_variance = self.persistence_prior
 
-        def start(key: PRNGKeyArray) -> State:
-            spread = jax.random.uniform(key, (3,))
+        def start(normals: Array) -> State:
+            spread = jax.nn.sigmoid(2 * normals[:3])
             return {
                 "sensitivity": jnp.zeros(days),
                 "persistence": spread[0],
@@ -84,9 +79,8 @@ class AR1(AbstractSampler[AR1Fit]):
             }
 
         def sweep(
-            state: State, gaps: Array, changes: Array, counted: Array, key: PRNGKeyArray
+            state: State, gaps: Array, changes: Array, counted: Array, normals: Array
         ) -> State:
-            normals = jax.random.normal(key, (days + 8,))
             model = _model(state, priors)
             path = sample_path(model, run_filter(model, gaps, changes), normals[7:])
             before, after = path[:-1], path[1:]
@@ -106,7 +100,7 @@ class AR1(AbstractSampler[AR1Fit]):
                 ),
             }
 
-        return start, sweep
+        return Kernel(start, sweep, days + 8)
 
     def _fit(self, series: Series, context: Context) -> tuple[AR1Fit, list[Check]]:
         priors, checks = self._priors(series)
@@ -115,7 +109,6 @@ class AR1(AbstractSampler[AR1Fit]):
             positive("persistence_prior[1]", self.persistence_prior[1], "It is a variance."),
         ]
         fields = self._sample(series, priors, context)
-        fields["persistence"] = median(fields["draws"]["persistence"])
         likelihood = log_likelihood(_model(fields, priors), series)
         return AR1Fit(**fields, **verdict(fields, likelihood, checks)), checks
 

@@ -27,6 +27,16 @@ def compiled(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]
     return eqx.filter_jit(precise)
 
 
+def implicit_root(equations: Callable[[Array], Array], root: Array) -> Array:
+    """A known `root`, with the derivative that keeps `equations` at zero."""
+    return jax.lax.custom_root(
+        equations,
+        root,
+        solve=lambda _, solution: solution,
+        tangent_solve=lambda linear, y: jnp.linalg.solve(jax.jacfwd(linear)(y), y),
+    )
+
+
 def as_real(value: Any) -> Array:
     """An array of the default floating type, so that mixed inputs meet in one precision."""
     if isinstance(value, np.ma.MaskedArray):

@@ -4,20 +4,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from .._checks import Check, positive
 from .._errors import InputError
+from ._chains import Kernel, State
 from ._common import as_optional_real, as_real, over_leading_axes, require_scalars
-from ._filter import Linear, best_on_grid, log_likelihood, run_filter, sample_path, smooth
+from ._filter import Linear, log_likelihood, run_filter, sample_path, smooth
 from ._learner import Context, Forecast
+from ._likelihood import best_on_grid
 from ._local_linear import Curves, coefficients, cross_validate, tabulate
 from ._sampler import (
     AbstractSampledFit,
     AbstractSampler,
     Priors,
-    State,
-    Sweep,
     median,
     redraw_variance,
     summarise_paths,
@@ -25,7 +25,7 @@ from ._sampler import (
 )
 from ._series import Series
 
-_FORECAST_PATHS = 1000
+_FORECAST_PATHS = 500
 _FEWEST_DAYS = 8
 
 
@@ -66,9 +66,7 @@ class FARFit(AbstractSampledFit):
         mean = iterate(self._median_path, lambda at: self.coefficients(at)[:, 0], jnp.zeros(days))
         draws = self._evenly_spaced_draws(_FORECAST_PATHS)
         normals = jax.random.normal(self._key, (draws["state_variance"].size, days))
-        paths = lax.map(
-            lambda pair: simulate(*pair), (draws, normals), batch_size=len(normals) // 8
-        )
+        paths = jax.vmap(simulate)(draws, normals)
         return summarise_paths(mean, paths, level)
 
 
@@ -102,27 +100,28 @@ class FAR(AbstractSampler[FARFit]):
         square = series.scales().squared_sensitivity
         return 0.002 * jnp.stack([square, square**2])
 
-    def _kernel(
-        self, series: Series, priors: Priors
-    ) -> tuple[Callable[[PRNGKeyArray], State], Sweep]:
+    def _kernel(self, series: Series, priors: Priors) -> Kernel:
         days, ridge = series.gaps.size, self._ridges(series)
         walk = _random_walk(series, priors)
         filtered = run_filter(walk, *series.zeroed())
         bandwidth = cross_validate(smooth(walk, filtered).mean[1:], self.bandwidths, ridge)
 
-        def start(key: PRNGKeyArray) -> State:
+        def start(normals: Array) -> State:
             return {
-                "sensitivity": sample_path(walk, filtered, jax.random.normal(key, (days + 1,)))[1:],
+                "sensitivity": sample_path(walk, filtered, normals[: days + 1])[1:],
                 "state_variance": walk.state_variance,
                 "observation_variance": walk.observation_variance,
             }
 
         def sweep(
-            state: State, gaps: Array, changes: Array, counted: Array, key: PRNGKeyArray
+            state: State, gaps: Array, changes: Array, counted: Array, normals: Array
         ) -> State:
-            path, keys = state["sensitivity"], jax.random.split(key)
-            normals = jax.random.normal(keys[0], (days + 6,))
-            curves = tabulate(path, bandwidth, ridge)
+            path = state["sensitivity"]
+            moves, gambles, jitter = jnp.split(normals[6:], [days, 2 * days])
+            # Without jitter the path and the functions fit each other ever more closely, the
+            # state variance collapses, and the chain stops moving.
+            jitter *= jnp.sqrt(state["state_variance"])
+            curves = tabulate(path, bandwidth, ridge, jitter)
             steps = jnp.sum(_innovations(path, curves(path)) ** 2)
             errors = jnp.sum((changes - path * gaps) ** 2)
             state_variance = redraw_variance(
@@ -137,10 +136,8 @@ class FAR(AbstractSampler[FARFit]):
                 return (changes - path * gaps) ** 2 / noise_variance + prior / priors.variance
 
             # 2.4 conditional standard deviations is the best step for a scalar random walk.
-            proposal = path + 2.4 * normals[6:] / jnp.sqrt(
-                gaps**2 / noise_variance + 2 / state_variance
-            )
-            budget = 2 * jax.random.exponential(keys[1], (days,))
+            proposal = path + 2.4 * moves / jnp.sqrt(gaps**2 / noise_variance + 2 / state_variance)
+            budget = -2 * jnp.log(lax.erfc(gambles / 2**0.5) / 2)  # −2 log of a uniform number
             budget += own_energy(path) - own_energy(proposal)
             return {
                 "sensitivity": _metropolis(path, proposal, curves, state_variance * budget),
@@ -148,7 +145,7 @@ class FAR(AbstractSampler[FARFit]):
                 "observation_variance": noise_variance,
             }
 
-        return start, sweep
+        return Kernel(start, sweep, 3 * days + 4)
 
     def _fit(self, series: Series, context: Context) -> tuple[FARFit, list[Check]]:
         if series.gaps.size < _FEWEST_DAYS:
@@ -178,17 +175,14 @@ def _random_walk(series: Series, priors: Priors) -> Linear:
     def model(state_variance: Array, observation_variance: Array) -> Linear:
         return Linear(1.0, state_variance, observation_variance, priors.mean, priors.variance)
 
-    def log_posterior(*variances: Array) -> Array:
+    def log_posterior(variances: Array) -> Array:
         pairs = zip(variances, (priors.state, priors.observation), strict=True)
         penalty = sum(prior[0] * jnp.log(value) + prior[1] / value for value, prior in pairs)
         return log_likelihood(model(*variances), series) - penalty
 
     scales, grid = series.scales(), jnp.logspace(-3, 0.5, 8)
-    return model(
-        *best_on_grid(
-            log_posterior, scales.state_variance * grid, scales.observation_variance * grid
-        )
-    )
+    grids = scales.state_variance * grid, scales.observation_variance * grid
+    return model(*best_on_grid(log_posterior, *grids)[0])
 
 
 def _innovations(path: Array, functions: Float[Array, "2 day"]) -> Float[Array, " day-2"]:

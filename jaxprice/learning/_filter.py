@@ -1,6 +1,5 @@
 """Kalman recursions for a scalar state, arranged so that no variance comes from a subtraction."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -92,12 +91,3 @@ def sample_path(model: Linear, filtered: Belief, normals: Path) -> Path:
     """One draw of all the states together, given standard normal numbers."""
     offset, gain, variance = _backward_terms(model, filtered)
     return _run_backwards(offset + jnp.sqrt(variance) * normals, gain)
-
-
-def best_on_grid(
-    score: Callable[[Array, Array], Array], state_variances: Array, observation_variances: Array
-) -> tuple[Array, Array]:
-    """The pair of variances with the highest score."""
-    pairs = [grid.ravel() for grid in jnp.meshgrid(state_variances, observation_variances)]
-    best = jnp.argmax(jnp.nan_to_num(jax.vmap(score)(*pairs), nan=-jnp.inf))
-    return pairs[0][best], pairs[1][best]

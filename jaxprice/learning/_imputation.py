@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from ._series import Series, moving_reference
 
@@ -55,8 +54,8 @@ def first_guess(series: Series) -> Filled:
     return Filled(prices, gaps, jnp.where(jnp.isnan(series.changes), 0, series.changes))
 
 
-def _draw_changes(series: Series, expected: Array, deviation: Array, key: PRNGKeyArray) -> Array:
-    changes = expected + deviation * jax.random.normal(key, expected.shape)
+def _draw_changes(series: Series, expected: Array, deviation: Array, normals: Array) -> Array:
+    changes = expected + deviation * normals
     if series.demand is not None:
         # Conditioning equal-variance normals on their sum shifts them all by the same amount.
         before, after = _anchors(series.demand)
@@ -68,7 +67,7 @@ def _draw_changes(series: Series, expected: Array, deviation: Array, key: PRNGKe
 
 
 def _draw_prices(
-    series: Series, prices: Array, changes: Array, path: Array, variance: Array, key: PRNGKeyArray
+    series: Series, prices: Array, changes: Array, path: Array, variance: Array, normals: Array
 ) -> Array:
     """A missing price has the normal prior that the known ones suggest.
 
@@ -87,7 +86,7 @@ def _draw_prices(
     weighted = jnp.where(informative(series), path / variance, 0)
     own, later = own_and_later(weighted * path)
     precision = prior_precision + own + later / max(window, 1)
-    noise = jax.random.normal(key, prices.shape) / jnp.sqrt(precision)
+    noise = normals / jnp.sqrt(precision)
 
     def redraw(phase: Array, prices: Array) -> Array:
         # Prices more than a window apart share no gap, so they can be drawn together.
@@ -99,14 +98,11 @@ def _draw_prices(
     return lax.fori_loop(0, window + 1, redraw, prices)
 
 
-def impute(
-    series: Series, filled: Filled, path: Array, variance: Array, key: PRNGKeyArray
-) -> Filled:
+def impute(series: Series, filled: Filled, path: Array, variance: Array, normals: Array) -> Filled:
     """Redraw what is missing, given the sensitivity `path` and the observation `variance`."""
-    keys = jax.random.split(key)
     deviation = jnp.sqrt(variance)
-    changes = _draw_changes(series, path * filled.gaps, deviation, keys[0])
-    prices = _draw_prices(series, filled.prices, changes, path, variance, keys[1])
+    changes = _draw_changes(series, path * filled.gaps, deviation, normals[: path.size])
+    prices = _draw_prices(series, filled.prices, changes, path, variance, normals[path.size :])
     gaps = jnp.where(jnp.isnan(series.gaps), _gaps(prices, path.size), series.gaps)
     # The prices were drawn without regard to these changes, which must now follow them.
     changes += jnp.where(informative(series), 0, path * (gaps - filled.gaps))

@@ -1,14 +1,14 @@
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._checks import Check, finite, first_failure, non_negative, positive
 from .._results import RESULTS
 from ._common import as_optional_real, require_scalars
-from ._filter import Linear, best_on_grid, log_likelihood, predictions, run_filter, smooth
+from ._filter import Linear, log_likelihood, predictions, run_filter, smooth
 from ._learner import AbstractFit, AbstractLearner, Context, Forecast, computed
+from ._likelihood import maximise_likelihood
 from ._series import Series
 
 
@@ -90,7 +90,7 @@ class Kalman(AbstractLearner[KalmanFit]):
         free = (self.state_variance is None, self.observation_variance is None)
         found = jnp.array(True)
         if any(free):
-            model, found = _maximise_likelihood(model, series, free)
+            model, found = maximise_likelihood(model, series, free)
         filtered = run_filter(model, *series.zeroed())
         predicted, smoothed = predictions(model, filtered), smooth(model, filtered)
         likelihood = log_likelihood(model, series)
@@ -111,52 +111,3 @@ class Kalman(AbstractLearner[KalmanFit]):
             observation_variance=model.observation_variance,
         )
         return fit, checks
-
-
-def _maximise_likelihood(
-    rough: Linear, series: Series, free: tuple[bool, bool]
-) -> tuple[Linear, Bool[Array, ""]]:
-    """Fit the `free` variances, which `rough` holds at their upper estimates.
-
-    The likelihood may have several peaks, so a grid picks one for BFGS to climb. The unknowns are
-    standard deviations: unlike logarithms, they reach a maximum at zero variance.
-    """
-    import optimistix as optx
-
-    epsilon = float(jnp.finfo(series.gaps.dtype).eps)
-
-    def with_variances(model: Linear, state: Array, observation: Array) -> Linear:
-        return model._replace(state_variance=state, observation_variance=observation)
-
-    frozen, frozen_series = lax.stop_gradient((rough, series))
-    upper = frozen.state_variance, frozen.observation_variance
-    grids = jnp.logspace(-6, 0.5, 14), jnp.logspace(-4, 0, 9)
-    peak = best_on_grid(
-        lambda *variances: log_likelihood(with_variances(frozen, *variances), frozen_series),
-        *(top * (grid if fit else 1) for top, grid, fit in zip(upper, grids, free, strict=True)),
-    )
-
-    def model_at(roots: Array, model: Linear, peak: tuple[Array, Array]) -> Linear:
-        # Noise-free data would drive the variance to zero and the likelihood to infinity.
-        state, observation = peak[0] * roots[0] ** 2, peak[1] * (roots[-1] ** 2 + epsilon**0.5)
-        return with_variances(
-            model,
-            state if free[0] else model.state_variance,
-            observation if free[1] else model.observation_variance,
-        )
-
-    def loss(roots: Array, args: tuple[Linear, Series, tuple[Array, Array]]) -> Array:
-        model, series, peak = args
-        days = jnp.maximum(series.observed.sum(), 1)
-        # Measured from the data's own scale, the tolerance means the same in any units.
-        return -log_likelihood(model_at(roots, model, peak), series) / days - jnp.log(peak[1]) / 2
-
-    solution = optx.minimise(
-        loss,
-        optx.BFGS(rtol=epsilon**0.4, atol=epsilon**0.4),
-        jnp.ones(sum(free)),
-        (rough, series, peak),
-        max_steps=500,
-        throw=False,
-    )
-    return model_at(solution.value, rough, peak), solution.result == optx.RESULTS.successful

@@ -4,29 +4,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 _NODES = 24
 
 
-def _solve(matrix: list[list[Array]], right: list[Array]) -> list[Array]:
-    """Gaussian elimination on many tiny positive definite systems, entry by entry.
+def _solve(systems: Float[Array, "4 5 point"]) -> Float[Array, "4 point"]:
+    """Gauss–Jordan elimination on many tiny positive definite systems at once.
 
-    Written out, it fuses into one loop; a library call for each system would cost more than all
-    the rest of a sweep.
+    A library call for each system would cost more than all the rest of a sweep.
     """
-    if not right:
-        return []
-    (pivot, *top), *lower = matrix
-    ratios = [row[0] / pivot for row in lower]
-    rest = _solve(
-        [
-            [a - r * b for a, b in zip(row[1:], top, strict=True)]
-            for row, r in zip(lower, ratios, strict=True)
-        ],
-        [value - r * right[0] for value, r in zip(right[1:], ratios, strict=True)],
-    )
-    return [(right[0] - sum(a * x for a, x in zip(top, rest, strict=True))) / pivot, *rest]
+
+    def eliminate(index: Array, systems: Array) -> Array:
+        pivot_row = systems[index] / systems[index, index]
+        others = systems - systems[:, index, None] * pivot_row
+        return jnp.where(jnp.arange(4)[:, None, None] == index, pivot_row, others)
+
+    return jax.lax.fori_loop(0, 4, eliminate, systems)[:, 4]
 
 
 def coefficients(
@@ -35,20 +30,22 @@ def coefficients(
     bandwidth: Array,
     ridge: Float[Array, "2"],
     include: Float[Array, "point day-2"] | float = 1.0,
+    jitter: Float[Array, " day-2"] | float = 0.0,
 ) -> Float[Array, "2 point"]:
-    """f₁ and f₂ at each point. `ridge` penalises their levels and their slopes."""
-    target, last, earlier = path[2:], path[1:-1], path[:-2]
+    """f₁ and f₂ at each point. `ridge` penalises their levels and their slopes.
+
+    With `jitter` as large as the innovations, the fit scatters as its posterior would.
+    """
+    target, last, earlier = path[2:] + jitter, path[1:-1], path[:-2]
     distance = last - at[:, None]
     weight = include * jnp.exp(-((distance / bandwidth) ** 2) / 2)
     products = jnp.stack([last**2, last * earlier, earlier**2, last * target, earlier * target])
-    # moment[j][k] is the weighted sum of distanceʲ × products[k].
-    moment = [products @ w.T for w in (weight, weight * distance, weight * distance**2)]
-    terms = [(power, lag) for power in (0, 1) for lag in (0, 1)]
-    matrix = [
-        [moment[p + q][i + j] + (ridge[p] if (p, i) == (q, j) else 0) for q, j in terms]
-        for p, i in terms
-    ]
-    return jnp.stack(_solve(matrix, [moment[p][3 + i] for p, i in terms])[:2])
+    weights = jnp.stack([weight, weight * distance, weight * distance**2])
+    moments = jnp.einsum("kd,jpd->jkp", products, weights)
+    # The regressors are last, earlier, last × distance and earlier × distance.
+    power, lag = np.array([0, 0, 1, 1, 0]), np.array([0, 1, 0, 1, 3])
+    systems = moments[power[:4, None] + power, lag[:4, None] + lag]
+    return _solve(systems + (np.eye(4, 5) * ridge[power])[..., None])[:2]
 
 
 def cross_validate(
@@ -79,7 +76,13 @@ class Curves(NamedTuple):
         return left + (position - node) * (right - left)
 
 
-def tabulate(path: Float[Array, " day"], bandwidth: Array, ridge: Float[Array, "2"]) -> Curves:
+def tabulate(
+    path: Float[Array, " day"],
+    bandwidth: Array,
+    ridge: Float[Array, "2"],
+    jitter: Array | float = 0.0,
+) -> Curves:
     """Fit on a grid, so that the work grows with the days and not with their square."""
     low, high = path.min(), path.max()
-    return Curves(low, high, coefficients(path, jnp.linspace(low, high, _NODES), bandwidth, ridge))
+    nodes = jnp.linspace(low, high, _NODES)
+    return Curves(low, high, coefficients(path, nodes, bandwidth, ridge, jitter=jitter))

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
+
+from ._common import implicit_root
 
 
 class Programme(NamedTuple):
@@ -119,10 +120,5 @@ def differentiable(
         complementary = jnp.where(binding, excess - ridge * (new_z - z), new_z - z)
         return jnp.concatenate([stationary.ravel(), complementary.ravel()])
 
-    root = lax.custom_root(
-        equations,
-        jnp.concatenate([x.ravel(), z.ravel()]),
-        solve=lambda _, solution: solution,
-        tangent_solve=lambda linear, y: jnp.linalg.solve(jax.jacfwd(linear)(y), y),
-    )
+    root = implicit_root(equations, jnp.concatenate([x.ravel(), z.ravel()]))
     return root[: x.size].reshape(x.shape)

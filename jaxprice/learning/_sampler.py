@@ -8,20 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks import Check, finite, first_failure, positive
 from .._errors import InputError
 from .._results import RESULTS
+from ._chains import Kernel, Schedule, State, run_chains
 from ._common import as_optional_real, as_real, compiled, count, over_leading_axes, require_scalars
 from ._diagnostics import R_HAT_LIMIT, effective_sample_size, r_hat
-from ._imputation import first_guess, impute, informative, report
 from ._learner import AbstractFit, AbstractLearner, Context, Fit, Forecast, computed
 from ._series import Series
-
-State = dict[str, Array]
-# From a state, gaps, changes, the number of days that count, and a key, to the next state.
-Sweep = Callable[[State, Array, Array, Array, PRNGKeyArray], State]
 
 
 def as_pair(pair: Any) -> Float[Array, "2"] | None:
@@ -58,9 +54,15 @@ def redraw_variance(
 
 def _diagnose(diagnostic: Callable[[Array], Array], draws: State) -> State:
     # A variance's heavy tail would hide disagreement, so it is judged by its logarithm.
-    return {
-        name: diagnostic(jnp.log(values) if name.endswith("variance") else values)
+    scalars = {
+        name: jnp.log(values) if name.endswith("variance") else values
         for name, values in draws.items()
+        if name != "sensitivity"
+    }
+    values = diagnostic(jnp.stack(list(scalars.values()), axis=-1))
+    return {
+        "sensitivity": diagnostic(draws["sensitivity"]),
+        **dict(zip(scalars, values, strict=True)),
     }
 
 
@@ -117,7 +119,22 @@ def summarise_paths(mean: Array, paths: Float[Array, "draw day"], level: Array) 
 
 
 def median(draws: Float[Array, "chain draw *shape"]) -> Float[Array, "*shape"]:
-    return jnp.median(draws, axis=(0, 1))
+    """The lower median, by bisection: sorting the draws would take as long as making them."""
+    draws = lax.collapse(draws, 0, 2)
+    frozen = lax.stop_gradient(draws)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        above = 2 * jnp.sum(frozen <= middle, axis=0, dtype=draws.dtype) >= len(draws)
+        return jnp.where(above, low, middle), jnp.where(above, middle, high)
+
+    low, _ = lax.fori_loop(0, 32, halve, (frozen.min(axis=0), frozen.max(axis=0)))
+    return jnp.where(frozen < low, jnp.inf, draws).min(axis=0)
+
+
+def medians(draws: dict[str, Float[Array, "chain draw"]]) -> State:
+    return dict(zip(draws, median(jnp.stack(list(draws.values()), axis=-1)), strict=True))
 
 
 class AbstractSampler(AbstractLearner[Fit]):
@@ -125,14 +142,14 @@ class AbstractSampler(AbstractLearner[Fit]):
 
     The default priors are weak and scale with the data. With r² the mean squared residual of a
     constant sensitivity, they are N(0, 10 Σ change² / Σ gap²) for the first sensitivity,
-    IG(1, 0.05 r² / mean gap²) for the state variance and IG(1, 0.05 r²) for the observation
+    IG(1, 0.1 r² / mean gap²) for the state variance and IG(1, 0.03 r²) for the observation
     variance.
 
     Attributes:
         key: The same key gives the same fit.
         chains: Run together, from scattered starts.
         sweeps: Of each chain, burn-in included.
-        burn_in: The sweeps that are discarded.
+        burn_in: The sweeps that are discarded; by default a quarter.
         thinning: Keep one in this many of the rest, to save memory.
         prior_mean: Of the first sensitivity.
         prior_variance: Of the first sensitivity.
@@ -173,12 +190,12 @@ class AbstractSampler(AbstractLearner[Fit]):
     def _priors(self, series: Series) -> tuple[Priors, list[Check]]:
         require_scalars(prior_mean=self.prior_mean, prior_variance=self.prior_variance)
         scales = series.scales()
-        weak = lambda given, scale: jnp.array([1, 0.05 * scale]) if given is None else given
+        weak = lambda given, scale: jnp.array([1, scale]) if given is None else given
         priors = Priors(
             self.prior_mean,
             10 * scales.squared_sensitivity if self.prior_variance is None else self.prior_variance,
-            weak(self.state_variance_prior, scales.state_variance),
-            weak(self.observation_variance_prior, scales.observation_variance),
+            weak(self.state_variance_prior, 0.1 * scales.state_variance),
+            weak(self.observation_variance_prior, 0.03 * scales.observation_variance),
         )
         return priors, [
             *series.enough_to_estimate(),
@@ -190,85 +207,27 @@ class AbstractSampler(AbstractLearner[Fit]):
         ]
 
     @abc.abstractmethod
-    def _kernel(
-        self, series: Series, priors: Priors
-    ) -> tuple[Callable[[PRNGKeyArray], State], Sweep]:
-        """How a chain starts, and how it moves."""
+    def _kernel(self, series: Series, priors: Priors) -> Kernel: ...
 
     def _sample(self, series: Series, priors: Priors, context: Context) -> dict[str, Any]:
         """Run the chains, and give the fields of `AbstractSampledFit` that follow from them."""
         key = self.key
         for index in context.stream:
             key = jax.random.fold_in(key, index)
-        keys = jax.random.split(key, self.chains + 1)
-        start, sweep = self._kernel(series, priors)
-        run = lambda key: self._chain(series, start, sweep, context.incomplete, key)
-        draws, shift, square = jax.vmap(run)(keys[1:])
-        origin = report(series, first_guess(series))
-        shift, square = jax.tree.map(lambda chains: chains.mean(axis=0), (shift, square))
+        keys = jax.random.split(key, (self.sweeps + 1, 2))
+        schedule = Schedule(self.chains, self.sweeps, self._kept(), self.thinning)
+        draws, imputed, imputed_variance = run_chains(
+            self._kernel(series, priors), schedule, series, context.incomplete, keys
+        )
         return {
             "smoothed_mean": draws["sensitivity"].mean(axis=(0, 1)),
             "smoothed_variance": draws["sensitivity"].var(axis=(0, 1)),
             "draws": draws,
             "r_hat": _diagnose(r_hat, draws),
-            "state_variance": median(draws["state_variance"]),
-            "observation_variance": median(draws["observation_variance"]),
-            "imputed": jax.tree.map(jnp.add, origin, shift),
-            "imputed_variance": jax.tree.map(lambda a, b: jnp.maximum(b - a**2, 0), shift, square),
-            "_key": keys[0],
-        }
-
-    def _chain(
-        self,
-        series: Series,
-        start: Callable[[PRNGKeyArray], State],
-        sweep: Sweep,
-        incomplete: Bool[Array, ""],
-        key: PRNGKeyArray,
-    ) -> tuple[State, State, State]:
-        """The draws, and the mean shift and squared shift of the data from their first guess."""
-        kept = self._kept()
-        averaged = kept * self.thinning
-        discarded = self.sweeps - averaged
-        start_key, sweep_key, impute_key = jax.random.split(key, 3)
-        guess, counted = first_guess(series), informative(series)
-        origin = report(series, guess)
-
-        def fill(index: Array, state: State, filled: Any, shift: State, square: State) -> tuple:
-            key = jax.random.fold_in(impute_key, index)
-            variance = state["observation_variance"]
-            filled = impute(series, filled, state["sensitivity"], variance, key)
-            weight = (index >= discarded) / averaged
-            moved = jax.tree.map(jnp.subtract, report(series, filled), origin)
-            shift = jax.tree.map(lambda total, new: total + weight * new, shift, moved)
-            square = jax.tree.map(lambda total, new: total + weight * new**2, square, moved)
-            return filled, shift, square
-
-        def step(index: Array, carry: tuple) -> tuple:
-            state, draws, (filled, *moments) = carry
-            # The first guess at the missing data is too crude to learn from.
-            used = jnp.where(index == 0, series.observed, counted)
-            gaps, changes = jnp.where(used, filled.gaps, 0), jnp.where(used, filled.changes, 0)
-            state = sweep(state, gaps, changes, used.sum(), jax.random.fold_in(sweep_key, index))
-            imputation = lax.cond(
-                incomplete,
-                lambda *old: fill(index, state, *old),
-                lambda *old: old,
-                filled,
-                *moments,
-            )
-            # Sweeps that are not kept are overwritten by the next one that is.
-            slot = jnp.maximum(index - discarded, 0) // self.thinning
-            write = lambda store, new: lax.dynamic_update_index_in_dim(store, new, slot, 0)
-            return state, jax.tree.map(write, draws, state), imputation
-
-        state = start(start_key)
-        draws = jax.tree.map(lambda value: jnp.zeros((kept, *value.shape), value.dtype), state)
-        zeros = jax.tree.map(jnp.zeros_like, origin)
-        _, draws, (_, shift, square) = lax.fori_loop(
-            0, self.sweeps, step, (state, draws, (guess, zeros, zeros))
-        )
-        return draws, shift, square
+            "imputed": imputed,
+            "imputed_variance": imputed_variance,
+            "_key": keys[-1, 1],
+        } | medians({name: draws[name] for name in draws if name != "sensitivity"})
 
 
 def verdict(fields: dict[str, Any], likelihood: Array, checks: list[Check]) -> dict[str, Any]:
