@@ -85,7 +85,7 @@ class Combined(AbstractLearner[CombinedFit]):
         key: PRNGKeyArray | None = None,
         holdout: int | None = None,
         origins: int = 3,
-        sharpness: float = 4.0,
+        sharpness: float = 2.0,
     ) -> None:
         if (learners is None) == (key is None):
             raise InputError("Give `Combined` a list of learners or a `key`, but not both.")

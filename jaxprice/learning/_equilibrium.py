@@ -58,7 +58,7 @@ class ProjectedFixedPoint(eqx.Module):
     tolerance: Float[Array, ""] | None = eqx.field(
         default=None, converter=as_optional_real, kw_only=True
     )
-    max_sweeps: int = eqx.field(default=10_000, static=True, kw_only=True)
+    max_sweeps: int = eqx.field(default=2000, static=True, kw_only=True)
 
 
 class Equilibrium(eqx.Module, Tabular):

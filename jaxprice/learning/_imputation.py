@@ -76,7 +76,10 @@ def _draw_prices(
     known, days = _known_prices(series), path.size
     window = known.size - days
     mean = jnp.nanmean(known)
-    prior_precision = 1 / (jnp.nanvar(known) + jnp.finfo(known.dtype).eps * mean**2)
+    # The variance of a new price, allowing for the error in that mean and variance.
+    number = jnp.sum(~jnp.isnan(known))
+    spread = jnp.nanvar(known) * (number + 1) / jnp.maximum(number - 3, 1)
+    prior_precision = 1 / (spread + jnp.finfo(known.dtype).eps * mean**2)
 
     def own_and_later(values: Array) -> tuple[Array, Array]:
         padded = jnp.pad(values, (window - 1, window + 1)) if window else values

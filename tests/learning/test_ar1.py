@@ -103,9 +103,9 @@ def test_disagreeing_chains_warn(truth):
 
 
 def test_diagnostics_on_chains_with_known_correlation():
-    noise = np.random.default_rng(0).normal(size=(4, 10_000))
+    noise = np.random.default_rng(0).normal(size=(40, 10_000))
     chains = signal.lfilter([1], [1, -0.8], noise)
-    assert jax.jit(effective_sample_size)(chains) == pytest.approx(40_000 * 0.2 / 1.8, rel=0.1)
+    assert jax.jit(effective_sample_size)(chains) == pytest.approx(400_000 * 0.2 / 1.8, rel=0.1)
     assert jax.jit(r_hat)(chains) == pytest.approx(1, abs=0.005)
     assert jax.jit(r_hat)(noise + np.linspace(0, 3, 10_000)) > 1.15
     assert jax.jit(median)(chains[:3, :999]) == np.median(chains[:3, :999])

@@ -2,9 +2,11 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
+import jaxprice as jp
 from jaxprice import learning as ln
 from jaxprice._errors import InputError
 from jaxprice._results import RESULTS
@@ -51,13 +53,15 @@ def test_non_convergence_is_reported_with_its_cause():
     game, hasty = paper_game(), ln.ProjectedFixedPoint(max_sweeps=3)
     nash = ln.equilibrium(game, hasty, throw=False)
     assert nash.result == RESULTS.not_converged
-    gain = ln.best_response(game, nash.prices, 0).revenue - nash.revenue[0]
+    gain = float(ln.best_response(game, nash.prices, 0).revenue - nash.revenue[0])
     assert nash.deviation_gain[0] == pytest.approx(gain) and gain > 1000
     with pytest.raises(eqx.EquinoxRuntimeError, match="still moved .* would gain"):
         ln.equilibrium(game, hasty)
-    overshooting = ln.equilibrium(
-        game, ln.ProjectedFixedPoint(step_size=50.0, max_sweeps=12), throw=False
-    )
+
+
+def test_a_cycle_is_recognised():
+    solver = ln.ProjectedFixedPoint(step_size=100.0, max_sweeps=100)
+    overshooting = ln.equilibrium(triopoly(0.1), solver, throw=False)
     assert overshooting.cycle_length > 1 and "cycle" in overshooting.explain()
 
 
@@ -112,7 +116,7 @@ def test_three_firms_with_daily_sensitivities_cannot_deviate(swing, concave):
 def test_gradient_includes_the_rivals_reactions():
     revenue = lambda scale: ln.equilibrium(triopoly(0.1, scale)).revenue[0]
     difference = (revenue(1 + 1e-4) - revenue(1 - 1e-4)) / 2e-4
-    assert jax.jit(jax.grad(revenue))(1.0) == pytest.approx(difference, rel=1e-5)
+    assert_allclose(jax.jit(jax.grad(revenue))(1.0), difference, rtol=1e-5)
 
 
 def test_bad_input_is_named():
@@ -124,3 +128,11 @@ def test_bad_input_is_named():
         ln.best_response(paper_game(), 100.0, 2)
     with pytest.raises(eqx.EquinoxRuntimeError, match="step_size"):
         ln.equilibrium(paper_game(), ln.ProjectedFixedPoint(step_size=-1.0))
+
+
+def test_table_and_plot():
+    nash = ln.equilibrium(triopoly(0.1))
+    row = nash.to_polars().filter(firm=2, service=1, day=6)
+    assert row["price"].item() == float(nash.prices[2, 1, 5])
+    ax = jp.plot_price_plan(nash, service=1, ax=Figure().subplots())
+    assert_allclose([line.get_ydata() for line in ax.lines[:3]], nash.prices[:, 1])

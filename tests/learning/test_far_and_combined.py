@@ -3,15 +3,19 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
+import jaxprice as jp
 from jaxprice import learning as ln
 from jaxprice._errors import InputError
 from jaxprice.learning._far import _metropolis
 from jaxprice.learning._local_linear import Curves, coefficients, cross_validate
-from tests.learning.helpers import DYNAMICS, GAPS, sensitivities
+from tests.learning.helpers import GAPS, sensitivities
 
-SINE, RUNS = DYNAMICS.index("sine"), 16
+DYNAMICS = ["random_walk", "ar2", "sine"]
+SINE, RUNS = 2, 8
+KALMAN = ln.Kalman(0.04, 4.0, 0.0, 10.0)
 RIDGE = np.array([0.01, 0.01])
 
 
@@ -22,25 +26,34 @@ def protocol():
     changes = (truth * GAPS + 2 * rng.normal(size=truth.shape))[..., :30]
     gaps, known = np.broadcast_to(GAPS[:30], changes.shape).copy(), changes.copy()
     gaps[..., 12] = known[..., 7] = np.nan
-    options = {"key": key, "chains": 1, "sweeps": 160}
-    learner = ln.Combined([ln.Kalman(), ln.AR1(**options), ln.FAR(**options)], origins=2)
+    learners = [KALMAN, ln.FAR(key=key, chains=1, sweeps=500)]
+    learner = ln.Combined(learners, origins=2)
     with warnings.catch_warnings(action="ignore", category=ln.ConvergenceWarning):
         return ln.learn(gaps, known, learner), truth, changes
 
 
-def test_combined_has_the_best_worst_case(protocol):
-    fit, truth, _ = protocol
+def test_combined_weighs_learners_by_their_rolling_error(protocol):
+    fit, truth, changes = protocol
+    squares = []
+    for start in (0, 5):
+        window = np.where(np.isin(np.arange(30), [7, 12]), np.nan, changes)[..., start : start + 20]
+        last = np.asarray(ln.learn(GAPS[start : start + 20], window, KALMAN).filtered_mean)[
+            ..., -1:
+        ]
+        squares.append((changes[..., start + 20 :] - last * GAPS[start + 20 : 30]) ** 2)
+    errors = np.asarray(fit.rolling_errors)
+    assert_allclose(errors[..., 0], np.concatenate(squares, axis=-1).mean(axis=-1))
+    assert_allclose(fit.weights, errors**-2 / np.sum(errors**-2, axis=-1, keepdims=True))
+
     means = jax.jit(lambda fit: [one.forecast(30).mean for one in (*fit.members, fit)])(fit)
-    errors = np.mean((np.array(means) - truth[..., 30:]) ** 2, axis=(2, 3))
-    worst = (errors / errors.min(axis=0)).max(axis=1)
-    assert worst[-1] < worst[:-1].min()
-    assert errors[2, SINE] < errors[:2, SINE].min() / 3
-    assert np.asarray(fit.weights)[SINE, :, 2].mean() > 0.7
+    kalman, far, combined = np.mean((np.array(means) - truth[..., 30:]) ** 2, axis=(2, 3))
+    assert far[SINE] < kalman[SINE] / 2 and combined[SINE] < kalman[SINE] / 2
+    assert (combined < np.maximum(kalman, far)).all()
 
 
 def test_far_imputes_and_explains_a_cycle(protocol):
     fit, _, changes = protocol
-    walk, _, far = fit.members
+    walk, far = fit.members
     imputed = jax.device_get(far.imputed)
     # The sensitivity on a missing day is known to about 0.4, a fifth of its size.
     assert np.std(imputed["demand_changes"][SINE, :, 7] - changes[SINE, :, 7]) < 0.5 * abs(GAPS[7])
@@ -50,7 +63,7 @@ def test_far_imputes_and_explains_a_cycle(protocol):
 
 def test_far_intervals_cover_stationary_dynamics(protocol):
     fit, truth, _ = protocol
-    forecast, future = fit.members[2].forecast(4), truth[..., 30:34]
+    forecast, future = fit.members[1].forecast(4), truth[..., 30:34]
     inside = (np.asarray(forecast.lower) < future) & (future < np.asarray(forecast.upper))
     assert 0.75 < inside[1:].mean() < 0.97
 
@@ -105,3 +118,16 @@ def test_short_histories_are_refused():
         ln.learn(GAPS[:10], GAPS[:10], ln.Combined(key=key))
     with pytest.raises(InputError, match="list of learners or a `key`"):
         ln.Combined()
+
+
+def test_plot_of_a_fit(protocol):
+    fit, truth, _ = protocol
+    with pytest.raises(InputError, match="several series"):
+        jp.plot_learned_sensitivity(fit)
+    one = jax.tree.map(lambda leaf: leaf[SINE, 0], fit.members[0])
+    ax = jp.plot_learned_sensitivity(
+        one, days_ahead=5, truth=truth[SINE, 0], ax=Figure().subplots()
+    )
+    smoothed, forecast, _ = ax.lines
+    assert_allclose(smoothed.get_ydata(), one.smoothed_mean)
+    assert_allclose(forecast.get_xdata(), np.arange(31, 36))

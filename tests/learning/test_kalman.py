@@ -103,7 +103,7 @@ def test_defaults_do_not_depend_on_units(changes):
 def test_gradient_passes_through_a_fitted_variance(changes):
     fitted = lambda noise: ln.learn(GAPS[:30], changes[0], ln.Kalman(None, noise)).state_variance
     both = jax.jit(jax.value_and_grad(fitted))
-    assert both(4.0)[1] == pytest.approx((both(4.1)[0] - both(3.9)[0]) / 0.2, rel=1e-2)
+    assert_allclose(both(4.0)[1], (both(4.1)[0] - both(3.9)[0]) / 0.2, rtol=1e-2)
 
 
 def test_one_bad_series_does_not_sink_the_rest(changes):
