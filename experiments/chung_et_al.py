@@ -291,7 +291,9 @@ def main():
     arguments.add_argument("--markets", type=int, default=30, help="duopolies for each noise")
     options = arguments.parse_args()
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", options.quick)
+    if options.quick:
+        # At small sizes nearly all the time goes into compiling.
+        jax.config.update("jax_disable_most_optimizations", True)
     runs, effort, markets = (3, 5, 2) if options.quick else (100, 100, options.markets)
 
     history = ln.gaps_and_changes(PRICES[5:35], np.zeros(30), past_prices=PRICES[:5])

@@ -165,7 +165,9 @@ def plans(quick):
 
 def run(options):
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", options.quick)
+    if options.quick:
+        # At small sizes nearly all the time goes into compiling.
+        jax.config.update("jax_disable_most_optimizations", True)
     for benchmark in (kalman, sampler, plans):
         yield from benchmark(options.quick)
 

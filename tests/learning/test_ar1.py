@@ -7,7 +7,9 @@ from scipy import signal, stats
 from jaxprice import learning as ln
 from jaxprice._errors import InputError
 from jaxprice.learning._diagnostics import effective_sample_size, r_hat
+from jaxprice.learning._imputation import first_guess, impute
 from jaxprice.learning._sampler import median, redraw_variance
+from jaxprice.learning._series import Series
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxprice.learning.ConvergenceWarning")
 
@@ -81,7 +83,7 @@ def test_forecast_intervals_cover(truth):
     )
 
 
-def test_imputations_are_calibrated_and_use_the_data(truth):
+def test_imputations_are_calibrated(truth):
     fit = fit_without(truth, prices=(2, 11, 12), demand=(7,))
     true = {"prices": truth["prices"][:, WINDOW:], "demand": truth["demand"]}
     for name, days in [("prices", [2, 11, 12]), ("demand", [7])]:
@@ -90,8 +92,29 @@ def test_imputations_are_calibrated_and_use_the_data(truth):
         assert np.mean(error[:, days] ** 2) / variance[:, days].mean() == pytest.approx(1, abs=0.25)
         assert_allclose(np.delete(error, days, axis=1), 0, atol=1e-9)
         assert_allclose(np.delete(variance, days, axis=1), 0, atol=1e-9)
-        if name == "prices":
-            assert np.mean(error[:, 2] ** 2) < 0.7 * 2.5**2
+
+
+def test_missing_prices_have_their_joint_normal_distribution():
+    rng, lost = np.random.default_rng(0), [4, 5, 7]
+    prices, path, changes = rng.normal(20, 3, 12), rng.uniform(0.5, 2, 10), rng.normal(size=10)
+    to_gaps = np.eye(10, 12) / 2 + np.eye(10, 12, 1) / 2 - np.eye(10, 12, 2)
+    prices[lost] = 0
+    design, rest = path[:, None] * to_gaps[:, lost], changes - path * (to_gaps @ prices)
+    prices[lost] = np.nan
+    spread = np.nanvar(prices) * 10 / 6
+    covariance = np.linalg.inv(design.T @ design / 4 + np.eye(3) / spread)
+    mean = covariance @ (design.T @ rest / 4 + np.nanmean(prices) / spread)
+
+    @jax.jit
+    def chain(series, normals):
+        step = lambda filled, normals: (impute(series, filled, path, 4.0, normals),) * 2
+        return jax.lax.scan(step, first_guess(series), normals)[1].prices
+
+    history = ln.gaps_and_changes(prices[2:], changes, past_prices=prices[:2])
+    series = Series(history.price_gaps, changes, prices)
+    draws = np.asarray(chain(series, rng.normal(size=(20_000, 22))))[:, lost]
+    assert_allclose(draws.mean(axis=0), mean, atol=0.06)
+    assert_allclose(np.cov(draws.T), covariance, atol=0.05 * covariance.max())
 
 
 def test_disagreeing_chains_warn(truth):

@@ -74,10 +74,9 @@ def test_bad_input_is_named():
 def test_the_whole_loop_lowers_for_cuda_without_callbacks():
     learner = ln.Combined([ln.Kalman(), ln.AR1(key=KEY), ln.FAR(key=KEY)])
 
-    def seasons(key, scale):
-        game = paper_game(sensitivity=scale * np.ones((2, 4)))
+    def season(key):
         policy = ln.DynamicPricing(learner)
-        return ln.closed_loop(game, policy, key=key, warm_up=15, throw=False).revenue
+        return ln.closed_loop(paper_game(), policy, key=key, warm_up=15, throw=False).revenue
 
-    traced = jax.jit(jax.vmap(seasons)).trace(jax.random.split(KEY, 2), np.array([0.1, 0.2]))
+    traced = jax.jit(season).trace(KEY)
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -116,7 +116,9 @@ def test_three_firms_with_daily_sensitivities_cannot_deviate(swing, concave):
 def test_gradient_includes_the_rivals_reactions():
     revenue = lambda scale: ln.equilibrium(triopoly(0.1, scale)).revenue[0]
     difference = (revenue(1 + 1e-4) - revenue(1 - 1e-4)) / 2e-4
-    assert_allclose(jax.jit(jax.grad(revenue))(1.0), difference, rtol=1e-5)
+    assert_allclose(
+        jax.jit(jax.vmap(jax.grad(revenue)))(np.array([1.0, 1.1]))[0], difference, rtol=1e-5
+    )
 
 
 def test_bad_input_is_named():
