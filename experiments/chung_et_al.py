@@ -131,10 +131,10 @@ def game(sensitivity):
     )
 
 
-def summary(samples, digits=3):
+def summary(samples):
     """The mean and its standard error."""
-    error = np.std(samples, ddof=1) / np.sqrt(len(samples))
-    return f"{np.mean(samples):.{digits}g} ± {float(f'{error:.2g}'):g}"
+    mean, error = np.mean(samples), np.std(samples, ddof=1) / np.sqrt(len(samples))
+    return f"{float(f'{mean:.3g}'):,.10g} ± {float(f'{error:.2g}'):,.10g}"
 
 
 def exceeds(first, second):

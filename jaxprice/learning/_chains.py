@@ -55,7 +55,7 @@ def run_chains(
             series, filled, state["sensitivity"], state["observation_variance"], normals
         )
         moved = jax.tree.map(jnp.subtract, jax.vmap(report, (None, 0))(series, filled), origin)
-        weight = (index >= discarded) / (chains * kept * thinning)
+        weight = jnp.where(index >= discarded, 1 / (chains * kept * thinning), 0)
         shift = jax.tree.map(lambda total, new: total + weight * new.sum(0), shift, moved)
         square = jax.tree.map(lambda total, new: total + weight * (new**2).sum(0), square, moved)
         return filled, shift, square

@@ -25,17 +25,13 @@ def _average(weights: Array, values: Sequence[Array]) -> Array:
     return jnp.tensordot(weights, jnp.where(weights[:, None] > 0, jnp.stack(list(values)), 0), 1)
 
 
-def _mixture(weights: Array, means: list[Array], variances: list[Array]) -> tuple[Array, Array]:
-    mean = _average(weights, means)
-    spreads = [variance + (own - mean) ** 2 for own, variance in zip(means, variances, strict=True)]
-    return mean, _average(weights, spreads)
-
-
 class CombinedFit(AbstractFit):
     """A `Combined` fit: all that `AbstractFit` has, for the weighted mixture of the members.
 
-    The ends of a forecast interval are the weighted averages of the members'. `converged` ignores
-    members with a weight below 0.05.
+    Rolling errors vouch for `holdout` days ahead and no more. So, in the forecast mean, each member
+    is kept within the range of its history and of those days: one that explodes later would
+    otherwise swamp the rest. The variance and the interval, whose ends are the weighted averages of
+    the members', are not confined. `converged` ignores members with a weight below 0.05.
 
     Attributes:
         members: Each learner's fit to the whole history.
@@ -46,13 +42,20 @@ class CombinedFit(AbstractFit):
     members: tuple[AbstractFit, ...]
     weights: Float[Array, "*series member"]
     rolling_errors: Float[Array, "*series member"]
+    _holdout: int = eqx.field(static=True, repr=False)
 
     def _forecast(self, days: int, level: Array) -> Forecast:
         each = [member._forecast(days, level) for member in self.members]
+        confined = []
+        for member, forecast in zip(self.members, each, strict=True):
+            vouched = jnp.concatenate([member.smoothed_mean, forecast.mean[: self._holdout]])
+            confined.append(jnp.clip(forecast.mean, vouched.min(), vouched.max()))
+        mean = _average(self.weights, confined)
         return Forecast(
-            *_mixture(self.weights, [one.mean for one in each], [one.variance for one in each]),
-            _average(self.weights, [one.lower for one in each]),
-            _average(self.weights, [one.upper for one in each]),
+            mean,
+            _average(self.weights, [one.variance + (one.mean - mean) ** 2 for one in each]),
+            jnp.minimum(mean, _average(self.weights, [one.lower for one in each])),
+            jnp.maximum(mean, _average(self.weights, [one.upper for one in each])),
         )
 
 
@@ -100,10 +103,13 @@ class Combined(AbstractLearner[CombinedFit]):
         self.origins = count("origins", origins)
         self.sharpness = as_real(sharpness)
 
+    def _holdout(self, days: int) -> int:
+        return min(days // 3, 30) if self.holdout is None else self.holdout
+
     def _rolling_errors(self, series: Series, context: Context) -> Float[Array, " member"]:
         """NaN if no window could be both fitted and tested."""
         days = series.gaps.size
-        holdout = min(days // 3, 30) if self.holdout is None else self.holdout
+        holdout = self._holdout(days)
         if days < _FEWEST_DAYS or days - holdout < 8:
             raise InputError(
                 f"`Combined` needs {_FEWEST_DAYS} days or more, 8 of them before the `holdout`, "
@@ -142,10 +148,9 @@ class Combined(AbstractLearner[CombinedFit]):
         ]
         limits = jnp.finfo(errors.dtype)
         weights = jax.nn.softmax(-self.sharpness * jnp.log(errors.clip(limits.tiny, limits.max)))
-        mean, variance = _mixture(
-            weights,
-            [fit.smoothed_mean for fit in members],
-            [fit.smoothed_variance for fit in members],
+        mean = _average(weights, [fit.smoothed_mean for fit in members])
+        variance = _average(
+            weights, [fit.smoothed_variance + (fit.smoothed_mean - mean) ** 2 for fit in members]
         )
         likelihoods = jnp.stack([fit.log_likelihood for fit in members])
         trusted = jnp.stack([fit.converged for fit in members]) | (weights < _NEGLIGIBLE_WEIGHT)
@@ -159,5 +164,6 @@ class Combined(AbstractLearner[CombinedFit]):
             members=members,
             weights=weights,
             rolling_errors=errors,
+            _holdout=self._holdout(series.gaps.size),
         )
         return fit, checks

@@ -40,7 +40,7 @@ def implicit_root(equations: Callable[[Array], Array], root: Array) -> Array:
 def as_real(value: Any) -> Array:
     """An array of the default floating type, so that mixed inputs meet in one precision."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     return as_float(value).astype(float)
 
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import is_traced
 from .._checks import Check, enforce, finite, first_failure
@@ -82,10 +82,14 @@ def respond(
 
 @compiled
 def _plan(
-    market: AbstractMarket, rivals: Array | None, firm: Array, starts: Array, key: Array | None
+    market: AbstractMarket,
+    rivals: Array | None,
+    firm: ArrayLike,
+    starts: ArrayLike,
+    key: Array | None,
 ) -> tuple[Plan, list[Check]]:
     network, checks = market._network()
-    prices = network.midpoint
+    prices, firm, starts = network.midpoint, jnp.asarray(firm), jnp.asarray(starts)
     if rivals is not None:
         prices = market._expand("prices", rivals, network).at[firm].set(prices[firm])
         checks.append(finite("prices", prices))

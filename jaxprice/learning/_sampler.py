@@ -20,9 +20,13 @@ from ._learner import AbstractFit, AbstractLearner, Context, Fit, Forecast, comp
 from ._series import Series
 
 
-def as_pair(pair: Any) -> Float[Array, "2"] | None:
-    values = as_optional_real(pair)
-    if values is not None and values.shape != (2,):
+def as_optional_pair(pair: Any) -> Float[Array, "2"] | None:
+    return None if pair is None else as_pair(pair)
+
+
+def as_pair(pair: Any) -> Float[Array, "2"]:
+    values = as_real(pair)
+    if values.shape != (2,):
         raise InputError(f"This prior must be a pair of numbers, but is {pair!r}.")
     return values
 
@@ -167,10 +171,10 @@ class AbstractSampler(AbstractLearner[Fit]):
         default=None, converter=as_optional_real, kw_only=True
     )
     state_variance_prior: Float[Array, "2"] | None = eqx.field(
-        default=None, converter=as_pair, kw_only=True
+        default=None, converter=as_optional_pair, kw_only=True
     )
     observation_variance_prior: Float[Array, "2"] | None = eqx.field(
-        default=None, converter=as_pair, kw_only=True
+        default=None, converter=as_optional_pair, kw_only=True
     )
 
     def __check_init__(self) -> None:

@@ -39,7 +39,7 @@ def plot_learned_sensitivity(
         )
     ax, days = _axes(ax), np.arange(1, mean.size + 1)
     margin = 1.645 * np.sqrt(fit.smoothed_variance)
-    curves = [("smoothed", "C0", days, mean, mean - margin, mean + margin)]
+    curves: list[tuple] = [("smoothed", "C0", days, mean, mean - margin, mean + margin)]
     if days_ahead:
         ahead, later = fit.forecast(days_ahead), mean.size + np.arange(1, days_ahead + 1)
         curves.append(("forecast", "C1", later, ahead.mean, ahead.lower, ahead.upper))

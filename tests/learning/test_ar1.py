@@ -1,3 +1,6 @@
+from dataclasses import fields
+
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -83,13 +86,23 @@ def test_forecast_intervals_cover(truth):
     )
 
 
+def test_combined_does_not_follow_an_explosion_past_the_tested_days(truth):
+    member = jax.tree.map(lambda leaf: leaf[0], fit_without(truth))
+    member = eqx.tree_at(lambda fit: fit.persistence, member, np.array(2.0))
+    shared = {field.name: getattr(member, field.name) for field in fields(ln.AbstractFit)}
+    one = np.ones(1)
+    fit = ln.CombinedFit(**shared, members=(member,), weights=one, rolling_errors=one, _holdout=10)
+    last = np.median(member.draws["sensitivity"][..., -1])
+    assert_allclose(fit.forecast(30).mean, last * 2.0 ** np.minimum(np.arange(1, 31), 10))
+
+
 def test_imputations_are_calibrated(truth):
     fit = fit_without(truth, prices=(2, 11, 12), demand=(7,))
     true = {"prices": truth["prices"][:, WINDOW:], "demand": truth["demand"]}
     for name, days in [("prices", [2, 11, 12]), ("demand", [7])]:
         error = np.asarray(fit.imputed[name]) - true[name]
         variance = np.asarray(fit.imputed_variance[name])
-        assert np.mean(error[:, days] ** 2) / variance[:, days].mean() == pytest.approx(1, abs=0.25)
+        assert np.mean(error[:, days] ** 2 / variance[:, days]) == pytest.approx(1, abs=0.25)
         assert_allclose(np.delete(error, days, axis=1), 0, atol=1e-9)
         assert_allclose(np.delete(variance, days, axis=1), 0, atol=1e-9)
 
