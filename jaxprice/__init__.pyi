@@ -50,10 +50,10 @@ from .markets._product_line import ProductLine as ProductLine
 from .markets._reference_price import ReferencePriceMarket as ReferencePriceMarket
 from .markets._rival import RivalMarket as RivalMarket
 from .report._html import write_report as write_report
-from .report._repricing_plots import plot_price_war as plot_price_war
-from .report._repricing_plots import plot_response_curves as plot_response_curves
 from .report._learning_plots import plot_learned_sensitivity as plot_learned_sensitivity
 from .report._learning_plots import plot_price_plan as plot_price_plan
+from .report._repricing_plots import plot_price_war as plot_price_war
+from .report._repricing_plots import plot_response_curves as plot_response_curves
 from .report._risk_plots import plot_crossing as plot_crossing
 from .report._risk_plots import plot_fan as plot_fan
 from .report._risk_plots import plot_tail_risk as plot_tail_risk
