@@ -102,7 +102,8 @@ def test_imputations_are_calibrated(truth):
     for name, days in [("prices", [2, 11, 12]), ("demand", [7])]:
         error = np.asarray(fit.imputed[name]) - true[name]
         variance = np.asarray(fit.imputed_variance[name])
-        assert np.mean(error[:, days] ** 2 / variance[:, days]) == pytest.approx(1, abs=0.25)
+        covered = np.mean(error[:, days] ** 2 < 1.645**2 * variance[:, days])
+        assert covered == pytest.approx(0.9, abs=0.05)
         assert_allclose(np.delete(error, days, axis=1), 0, atol=1e-9)
         assert_allclose(np.delete(variance, days, axis=1), 0, atol=1e-9)
 
