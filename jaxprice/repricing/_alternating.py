@@ -167,7 +167,7 @@ class _Progress(NamedTuple):
     before: Array
     ahead: Array
     improved: Array
-    count: Array
+    rounds: Array
 
 
 def _policy_iteration(
@@ -198,7 +198,7 @@ def _policy_iteration(
         return choose_in_blocks(worth, size, tolerance)
 
     def unfinished(state: _Progress) -> Array:
-        return state.improved & (state.count < limit)
+        return state.improved & (state.rounds < limit)
 
     def sweep(start: _Progress) -> _Progress:
         swept = _profit_before_reply(game, seat, pure_rule(start.policy), stages)
@@ -227,16 +227,17 @@ def _policy_iteration(
             needed = before + tie_tolerance(before)
             policy, opening = _each(try_few, times, state.policy, state.opening, ahead, needed)
             improved = (policy != state.policy).any()
-            return _Progress(policy, opening, before, ahead, improved, state.count + 1)
+            return _Progress(policy, opening, before, ahead, improved, state.rounds + 1)
 
         state = lax.while_loop(unfinished, refine, start._replace(opening=swept))
         tolerance = tie_tolerance(state.before)
-        best, policy = lax.map(lambda stage: try_all(*stage, tolerance), (times, state.ahead))
+        best, policy = lax.map(lambda time: try_all(time, state.ahead[time], tolerance), times)
         improved = (best > state.before + 2 * tolerance).any() & jnp.isfinite(best).all()
         return state._replace(policy=policy, before=best, improved=improved)
 
     highest = jnp.where(allowed, states, 0).max()
     policy = jnp.clip(below, lax.argmax(allowed, 0, jnp.int32), highest)
-    start = jnp.broadcast_to(policy, answered.shape), *[jnp.zeros_like(answered)] * 3
-    end = lax.while_loop(unfinished, sweep, _Progress(*start, jnp.array(True), jnp.array(0)))
+    policy, zeros = jnp.broadcast_to(policy, answered.shape), jnp.zeros_like(answered)
+    start = _Progress(policy, zeros, zeros, zeros, jnp.array(True), jnp.array(0))
+    end = lax.while_loop(unfinished, sweep, start)
     return Search(end.policy, ~end.improved, jnp.isfinite(end.before).all())

@@ -30,8 +30,8 @@ def make_grid(
     unit = spans.unit
     tried, counts = np.unique(spans.price, return_counts=True)
     anchor = next((price for price in (low, high) if price), tried[counts.argmax()] * unit)
-    low = tried[0] * unit if low is None else low
-    high = tried[-1] * unit if high is None else high
+    low = float(tried[0] * unit) if low is None else low
+    high = float(tried[-1] * unit) if high is None else high
     if low > high:
         raise InputError(
             f"The lowest price, {low:g}, is above the highest, {high:g}. Each is the lowest or "

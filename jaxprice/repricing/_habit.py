@@ -95,7 +95,7 @@ def learn_habit(price: np.ndarray, reply: np.ndarray) -> Habit:
     order = np.argsort(price, kind="stable")
     price, reply = price[order], reply[order]
     pairs, pair, counts = unique_pairs(price, reply)
-    kinds, amounts = _read_moves(*pairs, counts)
+    kinds, amounts = _read_moves(pairs[0], pairs[1], counts)
     moves, move, _ = unique_pairs(kinds, amounts)
     move = move[pair]
 
@@ -106,7 +106,8 @@ def learn_habit(price: np.ndarray, reply: np.ndarray) -> Habit:
     for prices, made in zip(np.split(price, cuts), np.split(move, cuts), strict=True):
         seen, times = np.unique(made, return_counts=True)
         first = np.argsort(-times, kind="stable")
-        stretches.append(Stretch(prices[0], prices[-1], *moves[:, seen[first]], times[first]))
+        kinds, amounts = moves[:, seen[first]]
+        stretches.append(Stretch(prices[0], prices[-1], kinds, amounts, times[first]))
     borders = [_border(*neighbours) for neighbours in zip(stretches, stretches[1:], strict=False)]
     return Habit(tuple(stretches), np.array(borders))
 

@@ -73,7 +73,7 @@ def read_replies(spans: Spans, period: float | None, warnings: list[str]) -> Rep
     spread = max(np.std(waits + windows), slow * wait)
     if period is None:
         round_length = length[moved | pending].sum() / moved.sum()
-        period = round_length if slow else beat or round_length
+        period = float(round_length if slow else beat or round_length)
     elif wait + window * spans.lists_changes > period * 1.001:
         raise InputError(
             f"The rival takes about {wait + window:.3g} to reply, in the units of the time column, "

@@ -177,7 +177,7 @@ def _fit(
         mean, gradient = expected(*point)
         pull = precision * (point - centre[free])
         value = (deviance(mean) / dispersion + pull @ (point - centre[free])) / 2
-        return value, pull - gradient @ (units / mean - 1) / dispersion
+        return float(value), pull - gradient @ (units / mean - 1) / dispersion
 
     def curvature(point: np.ndarray) -> np.ndarray:
         mean, gradient = expected(*point)

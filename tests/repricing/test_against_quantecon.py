@@ -136,3 +136,19 @@ def test_values_of_two_mixed_strategies(random_moves, horizon):
         assert_values(
             rp.evaluate(case.game, own, case.rival, horizon=horizon), case.values(by_stage)
         )
+
+
+def test_the_rival_cannot_improve_on_its_answer_in_a_seasonal_chain():
+    case = Case(1, 2, False, False, None)
+    chain = rp.iterate_responses(case.game, case.rival)
+    own, rival = np.eye(SIZE)[np.searchsorted(case.prices, np.asarray(chain.strategies)[1:3])]
+
+    def rival_value(replies):
+        case.replies = replies
+        return case.values(own.repeat(2, axis=0))[1]
+
+    best = rival_value(rival)
+    for season, price, reply in itertools.product(range(2), range(SIZE), range(SIZE)):
+        changed = rival.copy()
+        changed[season, price] = np.eye(SIZE)[reply]
+        assert (rival_value(changed) <= best + 1e-12).all()

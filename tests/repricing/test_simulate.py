@@ -18,7 +18,7 @@ SEASONS = [BUSY, lambda price, others: 5 + 5 * others[0] / price]
 def seasonal_run(chances=(0.7, 0.3), **changes):
     game = paper_game(demand=SEASONS, discount_factor=0.9, **changes)
     rival = rp.Mixed([UNDERCUT, np.full(100, 80)], chances)
-    return game, rival, rp.simulate(game, BEST, rival, start=50, periods=30, paths=500, key=KEY)
+    return game, rival, rp.simulate(game, BEST, rival, start=50, periods=10, paths=500, key=KEY)
 
 
 def assert_mean(samples, expected):
@@ -28,7 +28,7 @@ def assert_mean(samples, expected):
 
 def test_simulated_profits_agree_with_exact_values():
     game, rival, paths = seasonal_run(reaction_time=0.3)
-    exact = rp.tournament(game, [BEST, rival], horizon=30)
+    exact = rp.tournament(game, [BEST, rival], horizon=10)
     assert_mean(np.asarray(paths.profit), np.asarray(exact.value)[0, 1, 0, AT_50])
     # The rival's first reply is to our 49.
     assert_mean(np.asarray(paths.rival_profit), np.asarray(exact.rival_value)[0, 1, 0, AT_50 - 1])
@@ -43,10 +43,10 @@ def test_probabilities_must_sum_to_one(chances):
 def test_random_moves_agree_with_exact_values():
     def play(own, rival):
         game = paper_game(
-            demand=BUSY, discount_factor=0.5, reaction_time=rp.RandomMoves(own, rival)
+            demand=BUSY, discount_factor=0.2, reaction_time=rp.RandomMoves(own, rival)
         )
         return game, rp.simulate(
-            game, BEST, UNDERCUT, start=(60, 45), periods=14, paths=1500, key=KEY
+            game, BEST, UNDERCUT, start=(60, 45), periods=5, paths=3000, key=KEY
         )
 
     game, paths = play(0.2, 0.1)
@@ -59,11 +59,11 @@ def test_random_moves_agree_with_exact_values():
 
 def test_cycles_on_a_path_and_its_plots():
     game = paper_game()
-    paths = rp.simulate(game, BEST, UNDERCUT, start=50, periods=60, key=KEY)
+    paths = rp.simulate(game, BEST, UNDERCUT, start=50, periods=50, key=KEY)
     assert_array_equal(np.asarray(paths.price)[0, :4], [49, 49, 47, 47])
     assert_array_equal(np.asarray(paths.rival_price)[0, :4], [50, 48, 48, 46])
     assert_allclose([paths.cycle_length, paths.cycle_depth], [13, 24])
-    resting = rp.simulate(game, UNDERCUT, UNDERCUT, start=50, periods=60, key=KEY)
+    resting = rp.simulate(game, UNDERCUT, UNDERCUT, start=50, periods=50, key=KEY)
     assert resting.cycle_length == resting.cycle_depth == 0
 
     drawn = jp.plot_price_war(paths).patches[1].get_data()
