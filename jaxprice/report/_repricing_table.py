@@ -52,7 +52,8 @@ def print_repricing(advice: Advice, console: Console) -> None:
     _print_table(console, "Your best response", ["Rival's price", "Charge"], rows, 2)
     if advice.ranges_loss > 0:
         loss = advice.ranges_loss / max(advice.profit, advice.ranges_loss)
-        say(f"This short form earns {loss:.2%} less than the exact strategy in --json.")
+        less = f"{loss:.2%}" if loss >= 1e-4 else "under 0.01%"
+        say(f"This short form earns {less} less than the exact strategy in --json.")
     say(f"The rival's latest price is {price(advice.rival_price)}: charge {price(advice.price)}.")
     console.print()
 
