@@ -3,7 +3,6 @@
 import statistics
 from collections.abc import Iterable
 
-from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -13,6 +12,7 @@ from ..advice._advice import CAVEAT, Advice, ProductAdvice
 from ..advice._demo import Verdict
 from ..calibration._forecast import Forecast
 from ._numbers import count, describe_test, money, percent
+from ._terminal import print_table, say
 
 # Up to this many products, plans and price tests are printed too.
 _DETAILED = 30
@@ -27,8 +27,8 @@ def print_advice(advice: Advice, console: Console) -> None:
         marks = " ".join(str(notes.setdefault(note, len(notes) + 1)) for note in sentences)
         rows.append([product.product, money(product.current_price), *_figures(product), marks])
     header = ["Product", "Now", "Advised", "90% range", "Gain", "90% range", "Risk", "Notes"]
-    _print_table(console, header, rows, left=(0, 7))
-    _say(
+    print_table(console, header, rows, left=(0, 7))
+    say(
         console,
         f"Gain: extra profit from the plan over the next {count(periods, period)}, against "
         "keeping the price as it is now. Risk: the chance that keeping it is better.",
@@ -45,18 +45,18 @@ def print_advice(advice: Advice, console: Console) -> None:
             if details := _details(product, period):
                 console.print(Text.assemble((printable(product.product), "bold"), f": {details}"))
     else:
-        _say(console, "Each product's plan and price test are in --report, --output and --json.")
+        say(console, "Each product's plan and price test are in --report, --output and --json.")
     backtests = [product.fit.backtest for product in advice if product.fit.backtest]
     console.print()
     if backtests:
-        _say(
+        say(
             console,
             "Backtest: on recent sales that it had not seen, the model's mean error in log units "
             f"was {statistics.fmean(test.error for test in backtests):.2f}, against "
             f"{statistics.fmean(test.baseline_error for test in backtests):.2f} for a log-log "
             "regression.",
         )
-    _say(console, CAVEAT)
+    say(console, CAVEAT)
 
 
 def _figures(product: ProductAdvice) -> list[str]:
@@ -94,13 +94,13 @@ def _details(product: ProductAdvice, period: str) -> str:
 
 def print_verdicts(advice: Advice, verdicts: dict[str, Verdict], console: Console) -> None:
     console.print()
-    _say(console, "The shop is simulated, so the advice can be set beside the truth:")
+    say(console, "The shop is simulated, so the advice can be set beside the truth:")
     rows = [
         [name, money(advice[name].price), money(best_price), f"{share:.1%}"]
         for name, (best_price, share) in verdicts.items()
     ]
     header = ["Product", "Advised", "Truly best", "Share of the best profit"]
-    _print_table(console, header, rows, left=(0,))
+    print_table(console, header, rows, left=(0,))
 
 
 def print_forecasts(forecasts: Iterable[Forecast], console: Console) -> None:
@@ -111,25 +111,4 @@ def print_forecasts(forecasts: Iterable[Forecast], console: Console) -> None:
         for row in forecasts
     ]
     header = ["Product", "Time", "Price", "Mean units", "Median", "90% range"]
-    _print_table(console, header, rows, left=(0, 1))
-
-
-def _print_table(
-    console: Console, header: list[str], rows: Iterable[list[str]], left: tuple[int, ...]
-) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for place, name in enumerate(header):
-        # Names and notes may wrap, but a figure is never cut or split.
-        justify = "left" if place in left else "right"
-        table.add_column(name, justify=justify, no_wrap=place not in left, overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
-    width = console.width
-    console.width = max(width, 80) if console.is_terminal else 1000
-    console.print(table)
-    console.width = width
-    console.print()
-
-
-def _say(console: Console, sentence: str) -> None:
-    console.print(Text(sentence))
+    print_table(console, header, rows, left=(0, 1))

@@ -1,16 +1,14 @@
 """Repricing advice for the terminal."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 
 import numpy as np
-from rich import box
 from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from ..repricing._advice import Advice, Gain
 from ..repricing._fit import LogFit, RivalMove, RivalRange
 from ._numbers import money, percent
+from ._terminal import print_table, say
 
 _MOST_RIVAL_RANGES = 12
 _MOST_MOVES = 3
@@ -27,17 +25,16 @@ def print_repricing(advice: Advice, console: Console) -> None:
     fit = advice.fit
     decimals = next((d for d in (0, 2, 3, 4) if np.all(fit.prices.round(d) == fit.prices)), 6)
     price = lambda amount: f"{amount:,.{decimals if round(amount, decimals) == amount else 2}f}"
-    say = lambda text: console.print(Text(text))
 
     shown = sorted(fit.rival_rule, key=lambda line: -line.replies_seen)[:_MOST_RIVAL_RANGES]
     rows = [_rival_row(line, price) for line in fit.rival_rule if line in shown]
     header = ["Your price", "Its reply", "Replies seen", "Prices never tried"]
-    _print_table(console, "The rule that the rival seems to follow", header, rows, 2)
+    print_table(console, header, rows, (0, 1), "The rule that the rival seems to follow")
     if hidden := len(fit.rival_rule) - len(shown):
-        say(f"{hidden:,} more ranges, with fewer replies, are in --json.")
+        say(console, f"{hidden:,} more ranges, with fewer replies, are in --json.")
     if any(line.prices_inferred for line in fit.rival_rule):
-        say("Replies to prices never tried are inferred from the rest of their range.")
-    say(_timing(fit))
+        say(console, "Replies to prices never tried are inferred from the rest of their range.")
+    say(console, _timing(fit))
     console.print()
 
     rows = [
@@ -49,12 +46,15 @@ def print_repricing(advice: Advice, console: Console) -> None:
         ]
         for line in advice.ranges
     ]
-    _print_table(console, "Your best response", ["Rival's price", "Charge"], rows, 2)
+    print_table(console, ["Rival's price", "Charge"], rows, (0, 1), "Your best response")
     if advice.ranges_loss > 0:
         loss = advice.ranges_loss / max(advice.profit, advice.ranges_loss)
         less = f"{loss:.2%}" if loss >= 1e-4 else "under 0.01%"
-        say(f"This short form earns {less} less than the exact strategy in --json.")
-    say(f"The rival's latest price is {price(advice.rival_price)}: charge {price(advice.price)}.")
+        say(console, f"This short form earns {less} less than the exact strategy in --json.")
+    say(
+        console,
+        f"The rival's latest price is {price(advice.rival_price)}: charge {price(advice.price)}.",
+    )
     console.print()
 
     rows = [
@@ -63,22 +63,8 @@ def print_repricing(advice: Advice, console: Console) -> None:
         ["As in the log", *_gain_cells(advice.gain_over_log, advice.profit)],
     ]
     header = ["Pricing", "Profit", "Best response gains", "90% range"]
-    _print_table(console, "Expected profit per period", header, rows, 1)
-    say("These figures hold for as long as the rival keeps to its rule.")
-
-
-def _print_table(
-    console: Console, title: str, header: Sequence[str], rows: Iterable[list[str]], texts: int
-) -> None:
-    """A table whose first `texts` columns are words, and the rest numbers."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for place, name in enumerate(header):
-        table.add_column(name, justify="left" if place < texts else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*map(Text, row))
-    console.print(Text(title, style="bold"))
-    console.print(table)
-    console.print()
+    print_table(console, header, rows, (0,), "Expected profit per period")
+    say(console, "These figures hold for as long as the rival keeps to its rule.")
 
 
 def _span(low: float, high: float, price: Spell) -> str:
