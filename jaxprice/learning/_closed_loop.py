@@ -39,7 +39,7 @@ class StaticPricing(eqx.Module):
 class DynamicPricing(eqx.Module):
     """Learn the sensitivities, forecast them, and play the start of the best plan.
 
-    In a game the firm learns every firm's sensitivities. It expects static rivals to stay put,
+    In a game it learns all dynamic firms' sensitivities. It expects static rivals to stay put,
     random ones to average the middle of their bounds, and dynamic ones to play the equilibrium of
     its own forecast.
 
