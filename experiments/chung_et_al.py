@@ -136,7 +136,7 @@ def game(sensitivity):
 def summary(samples):
     """The mean and its standard error."""
     mean, error = np.mean(samples), np.std(samples, ddof=1) / np.sqrt(len(samples))
-    return f"{float(f'{mean:.3g}'):,.10g} ± {float(f'{error:.2g}'):,.10g}"
+    return f"{float(f'{mean:.3g}'):,.10g} ± {round(float(f'{error:.2g}'), 4):,.10g}"
 
 
 def exceeds(first, second):
