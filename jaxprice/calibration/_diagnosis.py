@@ -10,6 +10,8 @@ from ._model import Model
 
 _LEAST_TO_FIT = 6
 _LEAST_TO_ADVISE = 12
+# Below this many units, ties at the top are chance.
+_LEAST_STOCK = 20
 # Prices closer than this share differ only by rounding.
 SAME_PRICE = 0.005
 
@@ -82,6 +84,13 @@ def find_warnings(
         warnings.append(
             f"Set aside {_periods(len(outliers) - empty)} of {len(units)} whose sales price cannot "
             "explain. If they were promotions or holidays, add those as a covariate."
+        )
+    capped = int(np.sum(units == units.max()))
+    if units.max() >= _LEAST_STOCK and max(3, 0.04 * len(units)) < capped < len(units):
+        warnings.append(
+            f"Sales stop at exactly {units.max():g} in {_periods(capped)}, as if stock ran out. "
+            "That hides demand at low prices, so the advice may be too high. Leave those "
+            "units empty."
         )
     if np.mean(units == 0) > 0.3:
         warnings.append(

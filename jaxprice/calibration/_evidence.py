@@ -127,7 +127,7 @@ def weigh(data: Observations) -> Evidence:
         doubt = jnp.stack([last.fast_doubt, last.shared_doubt, last.shared_doubt, last.slow_doubt])
         own_covariance = jnp.pad(doubt.reshape(2, 2), (controls, 0))
 
-        def given_season(spread: Array) -> tuple[Array, ...]:
+        def given_season(spread: Any) -> tuple[Array, ...]:
             ridge = scale * control_ridge(data, spread)
             inverse, log_determinant = invert(gram[:controls, :controls] + jnp.diag(ridge))
             state_inverse = cross(inverse, to_state)

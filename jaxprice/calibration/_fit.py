@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -112,7 +113,7 @@ class Fit(Tabular):
         """
         if draws < 1 or periods < 0 or len(indices) == 0:
             raise InputError("Ask for at least one series and one draw, and 0 or more periods.")
-        typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
         seed = tuple(np.asarray(jax.random.key_data(key) if typed else key).tolist())
         parts = []
         for index in indices:

@@ -212,13 +212,13 @@ def _coming(model: Model, run: Replay, prices: Float[np.ndarray, " periods"]) ->
 
     size = noise_size(price, model.evidence.tilt)[:, form]
     loading = np.where(form == 0, size, 1)
-    level, drift = (part.T for part in sample.coming_level(len(price)))
+    level, drift = (part.T for part in sample.coming_level(len(price), loading.T))
     periods = design.end + np.arange(len(price))
     centre = design.controls(periods) @ sample.controls.T
-    centre += loading * level
+    centre += level
     centre -= sample.slope * index + np.where(gap < 0, sample.gain, sample.loss) * gap
     unknown = design.unknown_variance(periods, sample.controls.mean(axis=0))[:, None]
-    spread = np.sqrt(sample.white_variance * size**2 + drift * loading**2 + unknown)
+    spread = np.sqrt(sample.white_variance * size**2 + drift + unknown)
     return _summary(model, run, sample, centre, spread, (drift - sample.level_doubt) / 2)
 
 

@@ -4,7 +4,7 @@ Vector and matrix axes come first, so that every operation is arithmetic on long
 """
 
 import math
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -72,7 +72,7 @@ def as_factor(law: Normal) -> Factor:
 
 def as_normal(*factors: Factor) -> Normal:
     """The product of factors, with its integral as the mass."""
-    shift, precision, constant = (sum(parts[1:], parts[0]) for parts in zip(*factors, strict=True))
+    shift, precision, constant = (reduce(np.add, parts) for parts in zip(*factors, strict=True))
     covariance, log_determinant = invert(precision)
     mean = times(covariance, shift)
     return Normal(mean, covariance, constant + (dot(shift, mean) - log_determinant) / 2)

@@ -1,6 +1,6 @@
 """The state-space model of one series.
 
-    y_t = regressors_t · coefficients + loading_t (fast_t + slow_t) + white noise
+    y_t = regressors_t · coefficients + loading_t fast_t + slow_t + white noise
 
 The level has two AR(1) parts. With one, runs of good and bad weeks set the persistence, and a
 lasting change in demand is forgotten within a month.
@@ -69,9 +69,9 @@ class Level(NamedTuple):
 
     def covariances(self, loading: Any, white: Any) -> tuple[Any, Any, Any]:
         """Of the next observation with each part, and with itself."""
-        fast = loading * (self.fast_doubt + self.shared_doubt)
-        slow = loading * (self.slow_doubt + self.shared_doubt)
-        return fast, slow, loading * (fast + slow) + white
+        fast = loading * self.fast_doubt + self.shared_doubt
+        slow = loading * self.shared_doubt + self.slow_doubt
+        return fast, slow, loading * fast + slow + white
 
     def advance(self, drift: Drift, fast: Any, slow: Any, precision: Any, surprise: Any) -> "Level":
         """Learn from a surprise, given its `covariances`, and move on one period."""
@@ -118,7 +118,8 @@ def noise_model(
     """
     size = jnp.exp(tilt * lax.clamp(-1.0, jnp.log(data.price), 1.0))
     drift = Drift(persistence, data.slow_persistence, fast, slow)
-    # In logs a drift already scales with sales; in units it has to be told to.
+    # In logs a drift already scales with sales; in units it has to be told to. The slow level is
+    # not, since a lasting level times a function of price would stand in for the slope.
     return Noise(drift, 1 + data.is_linear * (size - 1), (1 - fast - slow) * size**2 * widening)
 
 
@@ -148,16 +149,14 @@ def kalman_filter(
     def step(level: Level, period: tuple[Array, ...]) -> tuple[Level, tuple[Array, ...]]:
         row, loading, white, weight = period
         fast, slow, variance = level.covariances(loading, white)
-        surprise = row - loading * (level.fast + level.slow)
+        surprise = row - loading * level.fast - level.slow
         following = level.advance(noise.drift, fast, slow, weight / variance, surprise)
         return following, (surprise, fast, slow)
 
     start = Level.at_start(noise.drift, jnp.zeros(columns.shape[1:], columns.dtype))
     periods = (columns, noise.loading, noise.white_variance, weight)
     last, (surprise, fast, slow) = lax.scan(step, start, periods)
-    return Filtered(
-        surprise, fast, slow, noise.loading * (fast + slow) + noise.white_variance, last
-    )
+    return Filtered(surprise, fast, slow, noise.loading * fast + slow + noise.white_variance, last)
 
 
 def leave_one_out(filtered: Filtered, noise: Noise, weight: Periods) -> tuple[Periods, Periods]:
@@ -179,13 +178,13 @@ def leave_one_out(filtered: Filtered, noise: Noise, weight: Periods) -> tuple[Pe
         error = surprise - fast * fast_score - slow * slow_score
         explained = fast * on_fast + slow * on_slow
         gain = loading * precision
-        own = gain * loading * (1 + precision * explained)
+        own = precision * (1 + precision * explained)
         earlier = (
             fast_score + gain * error,
-            slow_score + gain * error,
-            fast_information + own - 2 * gain * on_fast,
-            slow_information + own - 2 * gain * on_slow,
-            shared + own - gain * (on_fast + on_slow),
+            slow_score + precision * error,
+            fast_information + own * loading * loading - 2 * gain * on_fast,
+            slow_information + own - 2 * precision * on_slow,
+            shared + own * loading - gain * on_slow - precision * on_fast,
         )
         return earlier, (error, explained)
 

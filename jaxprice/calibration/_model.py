@@ -46,11 +46,16 @@ class Sample(NamedTuple):
     level_doubt: Draws
     surprise: Draws
 
-    def coming_level(self, periods: int) -> tuple[DrawsByPeriod, DrawsByPeriod]:
+    def coming_level(
+        self, periods: int, fast_loading: np.ndarray | float = 1.0
+    ) -> tuple[DrawsByPeriod, DrawsByPeriod]:
         """The level's mean in each coming period, and the variance that new shocks add."""
         fading = np.exp(np.log(self.persistences)[..., None] * np.arange(periods))
-        mean = np.einsum("dl,dlp->dp", self.levels, fading)
-        return mean, np.einsum("dl,dlp->dp", self.level_variances, 1 - fading**2)
+        means = self.levels[..., None] * fading
+        variances = self.level_variances[..., None] * (1 - fading**2)
+        return fast_loading * means[:, 0] + means[:, 1], fast_loading**2 * variances[
+            :, 0
+        ] + variances[:, 1]
 
 
 @dataclass(frozen=True, eq=False)

@@ -97,11 +97,11 @@ def _replay_chunk(
 
     size = noise_size(price, evidence.tilt[members])
     loading, white = np.where(form == 0, size, 1), white * size**2
-    prediction, spread = np.empty((2, *base.shape))
+    prediction, spread = np.empty_like(base), np.empty_like(base)
     level = Level.at_start(drift, 0.0)
     for period in range(length):
         fast, slow, variance = level.covariances(loading[period], white[period])
-        prediction[period] = base[period] + loading[period] * (level.fast + level.slow)
+        prediction[period] = base[period] + loading[period] * level.fast + level.slow
         spread[period] = np.sqrt(variance)
         largest = _LARGEST_SURPRISE * spread[period]
         surprise = np.clip(response[period] - prediction[period], -largest, largest)

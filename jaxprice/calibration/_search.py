@@ -7,7 +7,7 @@ Fisher scoring moves them, with derivatives of the filter by autodiff, and each 
 re-weighs the outliers and the tails.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -101,7 +101,7 @@ def search(data: Observations) -> Point:
     def choose(condition: Array, yes: Point, no: Point) -> Point:
         return jax.tree.map(lambda a, b: lax.select(condition, a, b), yes, no)
 
-    def step(state: tuple[Point, Array], plan: tuple[Array, Array]) -> tuple[tuple, None]:
+    def step(state: tuple[Point, Array], plan: tuple[Any, Any]) -> tuple[tuple, None]:
         (best, best_height), (start, is_start) = state, plan
         point, height = _climb(data, choose(is_start, first._replace(parameters=start), best))
         keep = (~is_start | (height > best_height)) & jnp.isfinite(jnp.sum(point.parameters))

@@ -93,6 +93,15 @@ def test_extreme_series_give_finite_results_or_a_reason():
     assert "cannot be told" in result["covariate is the price"].warnings[0]
 
 
+def test_sales_capped_by_stock_are_pointed_out():
+    prices, units = history(np.random.default_rng(4), PLAIN)
+    result = fit(
+        {"capped": (prices, np.minimum(units, 700).round()), "free": (prices, units.round())}
+    )
+    assert "stop at exactly 700" in result["capped"].warnings[0]
+    assert result["free"].warnings == ()
+
+
 def test_a_file_with_nothing_to_fit():
     result = fit({"a": history(np.random.default_rng(0), PLAIN, weeks=4)})
     assert "too short" in result["a"].reason and result["a"].form is None

@@ -19,7 +19,7 @@ def case():
     weight = 1.0 * (random.random(30) > 0.2)
     noise = Noise(Drift(*np.array([0.6, 0.97, 0.8, 0.5])), loading, white)
     lag = np.abs(np.subtract.outer(np.arange(30), np.arange(30)))
-    dense = np.outer(loading, loading) * (0.8 * 0.6**lag + 0.5 * 0.97**lag) + np.diag(white)
+    dense = np.outer(loading, loading) * 0.8 * 0.6**lag + 0.5 * 0.97**lag + np.diag(white)
     values = random.multivariate_normal(np.zeros(30), dense)
     return values, noise, weight, dense, jax.jit(kalman_filter)(values, noise, weight)
 
