@@ -88,8 +88,10 @@ class Fit(Tabular):
             "exponential": _demand.ExponentialDemand,
             "constant_elasticity": _demand.ConstantElasticityDemand,
         }[str(product.form)]
-        return PeriodicMarket(
-            demand(intercept=values["intercept"], slope=values["slope"], reference_effect=effect),
+        return PeriodicMarket(  # pyright: ignore[reportCallIssue]
+            demand=demand(
+                intercept=values["intercept"], slope=values["slope"], reference_effect=effect
+            ),
             adaptation=values.get("adaptation", 1.0),
             volatility=values.get("volatility", 0.0),
             discount_rate=discount_rate / self.sales.periods_per_year,
