@@ -12,15 +12,14 @@ from .._checks import Check
 from .._results import RESULTS
 from ..control._implicit import without_gradient
 from ..control._lyapunov import matmul
-from ..control._residual import equation_terms
 from ._closed_loop import ClosedLoop
 from ._cycles import with_any_cycle
-from ._grid import Axes, Dynamics, fit_grid, marginals, mesh
+from ._grid import Dynamics, fit_grid, marginals, mesh
+from ._jumps import blend_across_jumps, nodes_following_jumps
 from ._laws import TabulatedLaw
 from ._stationary import SteadyState, failure
 
 _TOLERANCE = 1e-2
-_MOST_JUMPS = 32
 # The share of the time that the state may spend where the policy is an extrapolation.
 _MOST_OUTSIDE = 1e-2
 
@@ -30,8 +29,10 @@ def grid_steady_state(loop: ClosedLoop) -> tuple[SteadyState, list[Check]]:
     survey = fit_grid(without_gradient(loop))
     box, offsets = survey.box, survey.dynamics.offsets
     if loop.size == 1 and loop.value is not None:
-        offsets = _follow_jumps(loop, survey.dynamics)
+        offsets = nodes_following_jumps(loop, survey.dynamics)
     dynamics = Dynamics.at(loop, box.centre, offsets)
+    if loop.size == 2 and loop.value is not None:
+        dynamics = blend_across_jumps(loop, dynamics)
     mode = jnp.argmax(survey.weights) if loop.size == 2 else None
     weights = dynamics.weights(mode)
     mean, covariance = _moments(weights, mesh(offsets))
@@ -62,7 +63,7 @@ def grid_steady_state(loop: ClosedLoop) -> tuple[SteadyState, list[Check]]:
         _marginals=law,
     )
     state, cycling = with_any_cycle(loop, state, noiseless)
-    calm = noiseless & ~cycling & (state.price_variance < (1e-3 * state.price) ** 2)
+    calm = noiseless & ~cycling & (banded | (state.price_variance < (1e-3 * state.price) ** 2))
     state = dataclasses.replace(state, price_variance=jnp.where(calm, 0, state.price_variance))  # pyright: ignore
 
     # In a stationary law the drift averages 0, unless an edge of the grid is holding the state in.
@@ -124,37 +125,6 @@ def _grid_error(dynamics: Dynamics, weights: Array, mean: Array, covariance: Arr
     # A variable with no noise may rest at 0, where only the grid gives it a scale.
     quiet = jnp.all(jnp.diagonal(dynamics.covariance, 0, -2, -1).reshape(-1, mean.size) == 0, 0)
     return jnp.max(change / (size + quiet * jnp.ptp(dynamics.offsets, 1) * 10))
-
-
-def _follow_jumps(loop: ClosedLoop, dynamics: Dynamics) -> Axes:
-    """Shift the two nodes beside each jump of the policy, so that they move with it.
-
-    A jump lies where two controls are equally good. Differentiating the policy at fixed nodes
-    would miss that this point moves with the parameters.
-    """
-    offsets, controls = dynamics.offsets[0], dynamics.controls
-    steps = jnp.abs(jnp.diff(controls, axis=0)).sum(1)
-    beside = jnp.pad(steps[:-2] + steps[2:], 1, constant_values=jnp.inf)
-    is_jump = steps > 4 * beside + 1e-4 * jnp.ptp(controls, 0).sum()
-    sizes, cells = jax.lax.top_k(jnp.where(is_jump, steps, 0), _MOST_JUMPS)
-
-    def merit(offset: Array, control: Array) -> Array:
-        state = loop.shaped(dynamics.centre + offset)
-        control = control.reshape(loop.problem.control_shape)
-        assert loop.value is not None
-        return equation_terms(loop.problem, loop.value, state, control, jnp.zeros_like(offset))
-
-    pairs = cells[:, None] + jnp.arange(2)
-    table = jax.vmap(jax.vmap(jax.vmap(merit, (None, 0)), (0, None)))(
-        offsets[pairs], controls[pairs]
-    )
-    # How much better the left node's control is than the right one's, at each of the two nodes.
-    lead = jnp.sum(table[:, :, 0] - table[:, :, 1], -1)
-    fall = jax.lax.stop_gradient(lead[:, 0] - lead[:, 1])
-    real = (sizes > 0) & (fall > 0)
-    share = jnp.where(real, lead.mean(1) / jnp.where(real, fall, 1), 0)
-    share -= jax.lax.stop_gradient(jnp.where(jnp.abs(share) < 0.5, 0.1 * share, share))
-    return offsets.at[pairs].add((share * jnp.diff(offsets)[cells])[:, None])[None]
 
 
 def _tabulate(loop: ClosedLoop, dynamics: Dynamics, weights: Array) -> TabulatedLaw:

@@ -5,7 +5,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import as_box
@@ -20,31 +19,65 @@ from ._solver import AbstractSolver
 Tables = Float[Array, "2 nodes nodes"]
 
 
+class _Arena(eqx.Module):
+    """A game, with its boxes worked out once rather than at each of a solver's many calls."""
+
+    game: AbstractControlProblem
+    solver: AbstractSolver
+    low: State
+    high: State
+    window: Float[Array, "2 2"]
+
+    def states(self, nodes: int) -> Float[Array, "nodes nodes 2"]:
+        axes = jnp.linspace(self.low, self.high, nodes, axis=1)
+        return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1)
+
+    def respond(self, tables: Tables, index: Array, free: Array) -> Solution:
+        policy = _TabulatedPolicy(tables, self.low, self.high, as_box(self.game.control_bounds))
+        return self.solver.solve(_Deviator(self.game, index, policy, self, free), None)
+
+
 class _TabulatedPolicy(eqx.Module):
-    """Both players' controls, bilinear between nodes and constant beyond the outer ones."""
+    """Both players' controls: bilinear in each cell, and continued beyond the outer ones."""
 
     tables: Tables
     low: State
     high: State
+    bounds: tuple[Array, Array]
 
     def __call__(self, state: State) -> Float[Array, " 2"]:
-        place = (state - self.low) / (self.high - self.low) * (self.tables.shape[1] - 1)
-        look_up = lambda table: map_coordinates(table, list(place), order=1, mode="nearest")
-        return jax.vmap(look_up)(self.tables)
+        cells = self.tables.shape[1] - 1
+        place = (state - self.low) / (self.high - self.low) * cells
+        cell = jnp.clip(jnp.floor(place), 0, cells - 1)
+        (row, column), (down, across) = cell.astype(int), place - cell
+        corners = jax.lax.dynamic_slice(self.tables, (0, row, column), (2, 2, 2))
+        edges = corners[:, 0] + down * (corners[:, 1] - corners[:, 0])
+        return jnp.clip(edges[:, 0] + across * (edges[:, 1] - edges[:, 0]), *self.bounds)
 
 
 class _Deviator(Player):
     """A player who, unless `free`, is held to the policy: its value is then that policy's worth."""
 
+    arena: _Arena
     free: Bool[Array, ""]
 
     def controls(self, state: State, control: Scalar) -> Float[Array, " players"]:
-        return jnp.where(self.free, super().controls(state, control), self.policy(state))
+        return jnp.where(self.free & (jnp.arange(2) == self.index), control, self.policy(state))
 
     def reward(self, state: State, control: Scalar) -> Scalar:
+        controls = self.controls(state, control)
         # An idle control still needs one best setting, at no cost.
-        idle = (control - self.policy(state)[self.index]) ** 2
-        return super().reward(state, control) - jnp.where(self.free, 0, idle)
+        rewards = self.game.reward(state, controls) - (control - controls) ** 2
+        return jnp.where(self.index == 0, rewards[0], rewards[1])
+
+    @property
+    def state_bounds(self) -> tuple[State, State]:
+        return self.arena.low, self.arena.high
+
+    def control_window(self, state: State) -> tuple[Scalar, Scalar]:
+        low, high = self.control_bounds
+        least, most = self.arena.window[:, self.index]
+        return jnp.where(jnp.isfinite(low), low, least), jnp.where(jnp.isfinite(high), high, most)
 
 
 class _EachPlayer(eqx.Module):
@@ -65,30 +98,17 @@ def iterate_best_responses(
 ) -> Solution:
     """Let the players take turns to answer each other's tabulated policy, until it settles."""
     low, high = jax.lax.stop_gradient(as_box(game.state_bounds))
-    axes = jnp.linspace(low, high, nodes, axis=1)
-    states = jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1)
-    now = jnp.zeros((), low.dtype)
-
-    def respond(tables: Tables, index: Array, free: Array) -> Solution:
-        return solver.solve(_Deviator(game, index, _TabulatedPolicy(tables, low, high), free), None)
-
-    def on(points: Array, function: Any) -> Array:
-        return jax.vmap(jax.vmap(lambda state: function(state, now)))(points)
-
-    def take_turn(tables: Tables, index: Array) -> tuple[Tables, None]:
-        reply = respond(tables, index, jnp.array(True))
-        return tables.at[index].set(on(states, as_pointwise(reply.policy))), None
-
-    one_round = lambda tables: jax.lax.scan(take_turn, tables, jnp.arange(2))[0]
-    least, most = game.control_window(low)
-    start = jnp.broadcast_to((0.75 * least + 0.25 * most)[:, None, None], (2, nodes, nodes))
-    tables, change, steps = fixed_point(one_round, start, tolerance, max_steps)
+    least, most = jax.vmap(game.control_window)(jnp.stack([low, high]))
+    window = jax.lax.stop_gradient(jnp.stack([least.min(0), most.max(0)]))
+    arena = _Arena(game, solver, low, high, window)
+    start = jnp.broadcast_to((0.75 * least[0] + 0.25 * most[0])[:, None, None], (2, nodes, nodes))
+    tables, change, steps = fixed_point(_one_round, start, arena, tolerance, max_steps)
 
     cases = jnp.array([0, 1, 0, 1]), jnp.array([True, True, False, False])
-    solved = jax.lax.map(lambda case: respond(tables, *case), cases)
+    solved = jax.lax.map(lambda case: arena.respond(tables, *case), cases)
     replies = jax.tree.map(lambda leaf: leaf[:2], solved)
     assert isinstance(solved.value, StateFunction)
-    worth = on(states[::4, ::4], _EachPlayer(without_gradient(solved.value.pointwise)))
+    worth = _on_grid(arena.states(41), _EachPlayer(without_gradient(solved.value.pointwise)))
     first, second = (jax.tree.map(lambda code, i=i: code[i], solved.result) for i in range(2))
     result = RESULTS.where(change <= tolerance, RESULTS.successful, RESULTS.not_converged)
     for own in (second, first):
@@ -107,3 +127,16 @@ def iterate_best_responses(
             "deviation_gain": jnp.max(worth[..., :2] - worth[..., 2:], initial=0),
         },
     )
+
+
+def _one_round(tables: Tables, arena: _Arena) -> Tables:
+    def take_turn(tables: Tables, index: Array) -> tuple[Tables, None]:
+        policy = as_pointwise(arena.respond(tables, index, jnp.array(True)).policy)
+        return tables.at[index].set(_on_grid(arena.states(tables.shape[1]), policy)), None
+
+    return jax.lax.scan(take_turn, tables, jnp.arange(2))[0]
+
+
+def _on_grid(states: Array, function: Any) -> Array:
+    now = jnp.zeros((), states.dtype)
+    return jax.vmap(jax.vmap(lambda state: function(state, now)))(states)

@@ -1,43 +1,48 @@
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ._implicit import implicit, without_gradient
+
 Point = Float[Array, "*shape"]
 
 
 def fixed_point(
-    step: Callable[[Point], Point], start: Point, tolerance: Array | float, max_steps: int
+    step: Callable[[Point, Any], Point], start: Point, args: Any, tolerance: Any, max_steps: int
 ) -> tuple[Point, Float[Array, ""], Array]:
     """Iterate a contraction. Returns the point, its last relative change and the steps taken.
 
-    Gradients are implicit. Their linear equation contracts at the same rate, and is iterated too.
+    Gradients in `args` are implicit, so `step` must not close over traced values. Their linear
+    equation contracts at the same rate, and is iterated too.
     """
 
-    def iterate(function: Callable[[Point], Point], first: Point) -> tuple[Point, tuple]:
-        def unfinished(carry: tuple[Point, tuple[Array, Array]]) -> Array:
-            change, count = carry[1]
+    def iterate(function: Callable[[Point], Point], first: Point, tolerance: Array) -> tuple:
+        def unfinished(carry: tuple[Point, Array, Array]) -> Array:
+            _, change, count = carry
             return (count < max_steps) & (change > tolerance)
 
-        def advance(carry: tuple[Point, tuple[Array, Array]]) -> tuple[Point, tuple]:
-            old, (_, count) = carry
+        def advance(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+            old, _, count = carry
             new = function(old)
             size = jnp.abs(new).max() + jnp.finfo(new.dtype).tiny
-            return new, (jnp.abs(new - old).max() / size, count + 1)
+            return new, jnp.abs(new - old).max() / size, count + 1
 
-        # The count is a float because `custom_root` cannot differentiate past integers.
-        progress = jnp.array(jnp.inf, first.dtype), jnp.zeros((), first.dtype)
-        return jax.lax.while_loop(unfinished, advance, (first, progress))
+        progress = jnp.array(jnp.inf, first.dtype), jnp.array(0)
+        return jax.lax.while_loop(unfinished, advance, (first, *progress))
 
-    def invert(linear: Callable[[Point], Point], target: Point) -> Point:
-        return iterate(lambda x: x + target - linear(x), target)[0]
+    def gap(point: Point, known: tuple[Any, Array]) -> Point:
+        return point - step(point, known[0])
 
-    point, (change, count) = jax.lax.custom_root(
-        lambda x: x - step(x),
-        jax.lax.stop_gradient(start),
-        lambda gap, first: iterate(lambda x: x - gap(x), first),
-        lambda linear, target: jax.lax.custom_linear_solve(linear, target, invert, invert),
-        has_aux=True,
-    )
-    return point, change, count.astype(int)
+    def solve(point: Point, known: tuple[Any, Array], target: Point) -> Point:
+        def invert(linear: Callable[[Point], Point], right: Point) -> Point:
+            return iterate(lambda x: x + right - linear(x), right, known[1])[0]
+
+        _, linear = jax.linearize(lambda x: gap(x, known), point)
+        return jax.lax.custom_linear_solve(linear, target, invert, invert)
+
+    fixed, start, tolerance = without_gradient((args, start, jnp.asarray(tolerance, start.dtype)))
+    point, change, count = iterate(lambda x: step(x, fixed), start, tolerance)
+    return implicit(point, (args, tolerance), gap, solve), change, count

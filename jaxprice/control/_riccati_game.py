@@ -38,10 +38,8 @@ def affine_equilibrium(
     """Policy iteration from the myopic equilibrium; with a horizon, backward integration."""
     model = QuadraticModel(game)
     if horizon is None:
-        improve = lambda values: model.best_gains(model.hamiltonians(values))
-        myopic = improve(_no_values(model))
-        step = lambda gains: improve(_policy_values(model, gains))
-        gains, change, steps = fixed_point(step, myopic, tolerance, max_steps)
+        myopic = model.best_gains(model.rewards)
+        gains, change, steps = fixed_point(_improve, myopic, model, tolerance, max_steps)
         policy = AffinePolicy(model.frame.policy_coefficients(gains))
         value = QuadraticValue(model.frame.value_matrices(_policy_values(model, gains)))
         residual = _equation_errors(
@@ -70,8 +68,8 @@ def affine_equilibrium(
     )
 
 
-def _no_values(model: QuadraticModel) -> Values:
-    return jnp.zeros_like(model.rewards[:, : model.size + 1, : model.size + 1])
+def _improve(gains: Gains, model: QuadraticModel) -> Gains:
+    return model.best_gains(model.hamiltonians(_policy_values(model, gains)))
 
 
 def _policy_values(model: QuadraticModel, gains: Gains) -> Values:

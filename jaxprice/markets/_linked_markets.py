@@ -120,6 +120,9 @@ class AbstractLinkedMarkets(AbstractControlProblem):
         return Check(failed & no_ceiling.all(), message, RESULTS.unbounded)
 
     def _facing(self, prices: Vector) -> Firm:
+        if len(prices) == 2:
+            # Unlike a matrix product, this fuses into a grid solver's loops.
+            return with_extra_demand(self.stacked, jnp.sum(self.cross_effects * prices, 1))
         return with_extra_demand(self.stacked, matmul(self.cross_effects, prices))
 
     def _static_system(self) -> tuple[Float[Array, "n n"], Vector]:

@@ -13,14 +13,15 @@ from tests.markets.helpers import linear_market
 
 
 class Rule(eqx.Module):
-    """price = base + follow · r, kept within `reach` of r. The grid cannot know it is affine."""
+    """price = base + follow · r, moved up to `inert` towards r, less `cut` from r = 0.7."""
 
     base: float = 0.4931859593185913
     follow: float = 0.2152431431321516
     inert: float = 0.0
+    cut: float = 0.0
 
     def __call__(self, state):
-        gap = self.base + (self.follow - 1) * state
+        gap = self.base + (self.follow - 1) * state - self.cut * (state >= 0.7)
         return state + gap - jnp.clip(gap, -self.inert, self.inert)
 
 
@@ -111,7 +112,7 @@ def test_the_periodic_chain_finds_the_exact_moments(volatility):
 
 def test_a_high_low_cycle_is_reported():
     market = linear_market(jp.PeriodicMarket, volatility=0.0, adaptation=np.log(2))
-    state = jp.steady_state(market, lambda r: jnp.where(r < 0.7, 1.0, 0.4), throw=False)
+    state = jp.steady_state(market, Rule(1.0, 0.0, cut=0.6), throw=False)
     assert state.result == jp.RESULTS.steady_cycle and state.cycle_length == 2
     assert_allclose([*state.band, state.price, state.price_variance], [0.6, 0.8, 0.7, 0.09])
 

@@ -36,13 +36,36 @@ def test_noise_changes_what_a_timing_plan_earns():
     assert abs(quiet - mean.estimate) > 10 * mean.standard_error
 
 
-@pytest.mark.parametrize("effect", [jp.GainLoss(2, 6), jp.GainLoss(4, 2)])
-def test_a_periodic_plan_under_asymmetric_demand_matches_simulation(effect):
-    market = linear_market(
-        jp.PeriodicMarket, reference_effect=effect, volatility=0.2, discount_rate=0.1
-    )
-    mean = simulated_value(market, 1.0, horizon=130, paths=20_000)
-    assert abs(planned_value(market, 1.0) - mean.estimate) < 4 * mean.standard_error
+class Hidden(eqx.Module):
+    function: eqx.Module
+
+    def __call__(self, state, time):
+        return self.function(state, time)
+
+
+class Disguised(jp.AbstractSolver):
+    """The closed form, with a policy that is not known to be affine."""
+
+    def solve(self, problem, horizon):
+        return eqx.tree_at(
+            lambda s: s.policy.pointwise, problem.closed_form(None), replace_fn=Hidden
+        )
+
+
+def test_fokker_planck_along_the_plan_finds_the_exact_effect_of_noise():
+    market = timing_market(volatility=1.5, cost_learning=0.1, discount_rate=0.5, ceiling=70)
+    quiet = jp.solve(eqx.tree_at(lambda m: m.volatility, market, 0.0)).value(10.0)
+    found = jp.solve(market).value(10.0) / (1 + jp.value_of_information(market, 10.0, Disguised()))
+    assert_allclose(found - quiet, planned_value(market, 10.0) - quiet, rtol=0.01)
+
+
+def test_a_periodic_plan_follows_the_noiseless_path():
+    market = linear_market(jp.PeriodicMarket)
+    quiet, state = jp.solve(linear_market(jp.PeriodicMarket, volatility=0.0)), 1.0
+    plan = jp.open_loop_policy(market, state)
+    for period in range(3):
+        assert_allclose(plan(9.0, period), quiet.policy(state), rtol=1e-12)
+        state += -np.expm1(-0.5) * (quiet.policy(state) - state)
 
 
 def test_a_bad_start_is_named():

@@ -30,7 +30,7 @@ def test_with_a_rival_the_parts_sum_to_the_price():
 
 
 def test_a_curved_policy_matches_simulation():
-    market, start, span, paths = rival_market(correlation=-0.5), np.array([0.7, 0.9]), 0.02, 400_000
+    market, start, span, paths = rival_market(correlation=-0.5), np.array([0.7, 0.9]), 0.01, 800_000
     policy = lambda state: jnp.exp(2 * state[0]) * state[1] / 5
     found = jp.price_dynamics(market, policy, start)
     run = jp.simulate(

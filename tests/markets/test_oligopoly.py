@@ -98,3 +98,18 @@ def test_a_game_and_a_control_problem_are_told_apart():
         jp.equilibrium(linear_market())
     with pytest.raises(jp.InputError, match="Call `equilibrium`"):
         jp.solve(duopoly(), jp.Riccati())
+
+
+def test_iterated_best_response_finds_the_exact_equilibrium_and_respects_bounds():
+    solver = jp.FiniteDifference(nodes=48)
+    even = duopoly(reference_effect=jp.GainLoss(5, 5), price_bounds=(0, None))
+    nash = jp.equilibrium(even, solver)
+    assert_allclose(nash.policy(STATES), EXTENDED @ np.transpose(POLICY), rtol=1e-4)
+    assert_allclose(nash.value(STATES).T, np.sum(EXTENDED @ VALUES * EXTENDED, -1), rtol=1e-4)
+
+    averse = duopoly(reference_effect=jp.GainLoss(2, 6), price_bounds=(0.7, 0.9))
+    nash, start = jp.equilibrium(averse, solver), np.array([1.0, 0.5])
+    assert (
+        nash.policy([0.0, 0.0])[0] == 0.7 and nash.deviation_gain < 1e-3 * nash.value(start).min()
+    )
+    assert_allclose(nash.policy([0.82, 1.0])[0], 0.82)
