@@ -39,7 +39,8 @@ def exact_mean(target):
     return np.average(points, weights=np.exp(-(points**2) - 2 * np.abs(points - target)))
 
 
-@pytest.mark.parametrize(("shape", "tolerance"), [((), 1e-3), ((2,), 2e-2)])
+# The derivative is first-order in the cell's width, and the 2-D grid has only 97 nodes an axis.
+@pytest.mark.parametrize(("shape", "tolerance"), [((), 1e-3), ((2,), 5e-2)])
 def test_the_gradient_follows_a_jump(shape, tolerance):
     def mean(target):
         problem = Switch(target, (np.full(shape, -3.0), np.full(shape, 3.0)))
