@@ -57,6 +57,8 @@ from .report._repricing_plots import plot_response_curves as plot_response_curve
 from .report._risk_plots import plot_crossing as plot_crossing
 from .report._risk_plots import plot_fan as plot_fan
 from .report._risk_plots import plot_tail_risk as plot_tail_risk
+from .neural._hjb import NeuralHJB as NeuralHJB
+from .neural._policy_gradient import PolicyGradient as PolicyGradient
 from .sales._log import PriceLog as PriceLog
 from .sales._log import read_log as read_log
 from .sales._read import read_sales as read_sales

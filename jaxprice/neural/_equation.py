@@ -1,0 +1,96 @@
+"""The HJB or Bellman equation of a learned value, and the policy that is greedy for it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..control._problem import AbstractControlProblem, AbstractPeriodicProblem
+from ..control._solution import Control, Scalar, State
+from ..simulation._dynamics import Dynamics, Held
+from ._ascent import best_control
+from ._functions import LearnedValue
+
+_NOISE_PAIRS = 16
+
+
+def terms(
+    value: LearnedValue, state: State, time: Scalar, control: Control
+) -> Float[Array, " terms"]:
+    """The terms of the equation under `control`, reward first. They should sum to `value.flow`."""
+    problem = value.problem.open()
+    dynamics = Dynamics(problem, Held(control))
+    reward = dynamics.reward(state, time)
+    if isinstance(problem, AbstractPeriodicProblem):
+        points, weights = _next_states(problem, state, control)
+        ahead = lambda point: value.relative(dynamics.observe(point), time + 1)
+        following = jnp.exp(-problem.discount_rate) * (weights @ jax.vmap(ahead)(points))
+        return jnp.stack([reward, following - value.relative(state, time)]).astype(state.dtype)
+    motion = dynamics.drift(state, time), jnp.ones_like(time)
+    here, transport = jax.jvp(lambda x, t: value.relative(x, t), (state, time), motion)
+    spreading = value.curvature(state, time, dynamics.loading(state, time)) / 2
+    interest = -problem.discount_rate * here
+    return jnp.stack([reward, transport, spreading, interest]).astype(state.dtype)
+
+
+def _next_states(
+    problem: AbstractPeriodicProblem, state: State, control: Control
+) -> tuple[Float[Array, "points *state"], Float[Array, " points"]]:
+    if state.ndim == 0:
+        return problem.next_states(state, control)
+    # Mirrored columns of an orthogonal matrix give the noise's first three moments exactly.
+    pairs = max(_NOISE_PAIRS, state.size)
+    columns = np.linalg.qr(np.random.default_rng(0).normal(size=(pairs, state.size)))[0]
+    noise = jnp.asarray(np.concatenate([columns, -columns]) * pairs**0.5, state.dtype)
+    points = jax.vmap(lambda shock: problem.transition(state, control, shock))(noise)
+    return points, jnp.full(2 * pairs, 0.5 / pairs, state.dtype)
+
+
+class GreedyPolicy(eqx.Module):
+    """The control that maximises the Hamiltonian of `foresight` · value. At 0 it is myopic."""
+
+    value: LearnedValue
+    foresight: Scalar
+    smooth: bool = eqx.field(static=True, default=True)
+
+    def __call__(self, state: State, time: Scalar) -> Control:
+        value, problem = self.value, self.value.problem.open()
+        dtype = jnp.result_type(state, value.scale)
+        state, time = jnp.asarray(state, dtype), jnp.asarray(time, dtype)
+        if isinstance(problem, AbstractPeriodicProblem):
+            return best_control(_bellman, (self, state, time), problem, state, self.smooth)
+        slope = jax.grad(lambda x: value.relative(x, time))(state)
+        return best_control(_hamiltonian, (self, state, time, slope), problem, state, self.smooth)
+
+
+def _bellman(control: Control, args: Any) -> Scalar:
+    policy, state, time = args
+    reward, change = terms(policy.value, state, time, control)
+    return reward + policy.foresight * change
+
+
+def _hamiltonian(control: Control, args: Any) -> Scalar:
+    policy, state, time, slope = args
+    problem = policy.value.problem.open()
+    future = jnp.sum(problem.drift(state, control) * slope)
+    if _control_moves_noise(problem, state, control):
+        loading = Dynamics(problem, Held(control)).loading(state, time)
+        future += policy.value.curvature(state, time, loading) / 2
+    return jnp.asarray(problem.reward(state, control) + policy.foresight * future, state.dtype)
+
+
+def _control_moves_noise(problem: AbstractControlProblem, state: State, control: Control) -> bool:
+    """Whether any operation leads from the control to the diffusion."""
+    if problem.square_root_noise() is not None:
+        return False
+    program = jax.make_jaxpr(lambda u: problem.diffusion(state, u))(control).jaxpr
+    reached = set(program.invars)
+    touches = lambda atoms: any(isinstance(a, jax.extend.core.Var) and a in reached for a in atoms)
+    for equation in program.eqns:
+        if touches(equation.invars):
+            reached.update(equation.outvars)
+    return touches(program.outvars)

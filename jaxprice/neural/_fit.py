@@ -1,0 +1,124 @@
+"""Policy evaluation: fit a value to its equation on a sample, with the controls held fixed.
+
+The loss is the variance of the residual, not its mean square. The mean belongs to the value's
+flow, which is set from it at the end.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..control._solution import Scalar
+from ._equation import terms
+from ._functions import LearnedPolicy, LearnedValue
+from ._population import Sample
+
+Function = TypeVar("Function", LearnedValue, LearnedPolicy)
+
+MOST_POLISHED = 1024
+
+
+def descend(
+    loss: Callable[[Function, PRNGKeyArray], Scalar],
+    function: Function,
+    optimiser: Any,
+    memory: Any,
+    rates: Float[Array, " updates"],
+    key: PRNGKeyArray,
+) -> tuple[Function, Any]:
+    """One step of an optax optimiser for each of `rates`, which scale its updates."""
+
+    def update(carry: tuple[list[Array], Any], inputs: tuple[Scalar, Array]) -> tuple[Any, None]:
+        (floats, memory), (rate, key) = carry, inputs
+        # The optimiser sees the user's own module, so that masks and labels by field work.
+        as_module = lambda leaves: trainable(function.holding(leaves))
+        gradient = jax.grad(lambda leaves: loss(function.holding(leaves), key))(floats)
+        changes, memory = optimiser.update(as_module(gradient), memory, as_module(floats))
+        pairs = zip(floats, jax.tree.leaves(changes), strict=True)
+        return ([(leaf + rate * change).astype(leaf.dtype) for leaf, change in pairs], memory), None
+
+    start, inputs = (function.network.floats, memory), (rates, jax.random.split(key, len(rates)))
+    floats, memory = jax.lax.scan(update, start, inputs)[0]
+    return function.holding(floats), memory
+
+
+def trainable(function: LearnedValue | LearnedPolicy) -> Any:
+    return eqx.filter(function.network.open(), eqx.is_inexact_array)
+
+
+def residuals(value: LearnedValue, points: Sample) -> Float[Array, " points"]:
+    return jax.vmap(lambda *point: terms(value, *point).sum())(*points[:3])
+
+
+def _variance(errors: Float[Array, "*points"], weights: Float[Array, "*points"]) -> Scalar:
+    mean = jnp.sum(weights * errors) / weights.sum()
+    return jnp.sum(weights * (errors - mean) ** 2) / weights.sum()
+
+
+@eqx.filter_jit
+def fit(
+    value: LearnedValue,
+    sample: Sample,
+    variation: Scalar,
+    optimiser: Any,
+    memory: Any,
+    rates: Float[Array, " updates"],
+    key: PRNGKeyArray,
+) -> tuple[LearnedValue, Any]:
+    """First-order steps, each on as many random points as there are paths."""
+
+    def loss(value: LearnedValue, key: PRNGKeyArray) -> Scalar:
+        points = sample.drawn(sample.times.shape[1], key)
+        return _variance(residuals(value, points) / variation, points.weights)
+
+    return descend(loss, value, optimiser, memory, rates, key)
+
+
+def first_polished(value: LearnedValue) -> int:
+    """The index from which the network's arrays are few enough to polish."""
+    sizes = [leaf.size for leaf in value.network.floats]
+    return next(i for i in range(len(sizes) + 1) if sum(sizes[i:]) <= MOST_POLISHED)
+
+
+@eqx.filter_jit
+def polish(
+    value: LearnedValue, sample: Sample, damping: Scalar, iterations: Array
+) -> tuple[LearnedValue, Scalar]:
+    """Levenberg–Marquardt steps on a small network, or on the last layers of a large one."""
+    first, floats = first_polished(value), value.network.floats
+    start, unravel = ravel_pytree(floats[first:])
+    rebuilt = lambda vector: value.holding([*floats[:first], *unravel(vector)])
+    weights = jnp.ravel(sample.weights) / sample.weights.sum()
+    centred = lambda rows: ((rows - weights @ rows).T * jnp.sqrt(weights)).T
+    over_sample = lambda function: jax.lax.map(lambda row: jax.vmap(function)(*row), sample[:3])
+    residual = lambda vector, *point: terms(rebuilt(vector), *point).sum()
+
+    def iterate(_: int, carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        vector, damping = carry
+        errors, jacobian = over_sample(lambda *point: jax.value_and_grad(residual)(vector, *point))
+        errors, jacobian = centred(errors.ravel()), centred(jacobian.reshape(weights.size, -1))
+        normal = jnp.matmul(jacobian.T, jacobian, precision="highest")
+        gradient = jnp.matmul(errors, jacobian, precision="highest")
+        ridge = jnp.trace(normal) / vector.size * jnp.eye(vector.size, dtype=vector.dtype)
+
+        def attempt(trial: tuple[Array, Scalar, Array]) -> tuple[Array, Scalar, Array]:
+            damping = 5 * trial[1]
+            factor = jax.scipy.linalg.cho_factor(normal + damping * ridge)
+            moved = vector - jax.scipy.linalg.cho_solve(factor, gradient)
+            after = centred(over_sample(lambda *point: residual(moved, *point)).ravel())
+            return moved, damping, after @ after < errors @ errors
+
+        least = jnp.maximum(damping / 25, jnp.finfo(vector.dtype).eps)
+        moved, damping, better = jax.lax.while_loop(
+            lambda trial: ~trial[2] & (trial[1] < 1e3), attempt, (vector, least, jnp.array(False))
+        )
+        return jnp.where(better, moved, vector), damping
+
+    vector, damping = jax.lax.fori_loop(0, iterations, iterate, (start, damping))
+    return rebuilt(vector), damping

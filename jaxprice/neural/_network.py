@@ -1,0 +1,102 @@
+"""The default network, and a wrapper that lets any other travel as plain arrays."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+
+class ShallowNetwork(eqx.Module):
+    """One smooth hidden layer beside a skip connection:
+
+        y = output · sqrt(1 + (hidden · z / √inputs + bias)²) / √units + skip · z / √inputs + offset
+
+    With the skip connection the activation is a softplus in all but cost. The square roots of the
+    sizes let one learning rate serve every dimension. The last layer's fields come last, which is
+    where polishing looks for them.
+    """
+
+    hidden: Float[Array, "units inputs"]
+    bias: Float[Array, " units"]
+    output: Float[Array, "outputs units"]
+    skip: Float[Array, "outputs inputs"]
+    offset: Float[Array, " outputs"]
+
+    def __call__(self, inputs: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
+        inputs = inputs / math.sqrt(inputs.size)
+        features = jnp.sqrt(1 + (self.hidden @ inputs + self.bias) ** 2)
+        return self.output @ features / math.sqrt(features.size) + self.skip @ inputs + self.offset
+
+    def curvature(self, inputs: Float[Array, " inputs"], loading: Float[Array, "..."]) -> Array:
+        """Σₖ Lₖᵀ H Lₖ for the first output, with H its Hessian in the leading inputs.
+
+        `loading` holds the columns Lₖ, or is a vector that stands for a diagonal matrix.
+        """
+        weights = self.hidden / math.sqrt(inputs.size)
+        bend = jax.lax.rsqrt(1 + (weights @ inputs + self.bias) ** 2) ** 3
+        weights = weights[:, : len(loading)]
+        if loading.ndim == 1:
+            reach = weights**2 @ loading**2
+        else:
+            reach = jnp.sum((weights @ loading) ** 2, axis=1)
+        return self.output[0] @ (bend * reach) / math.sqrt(bend.size)
+
+    def rebased(
+        self, stretch: Float[Array, " inputs"], shift: Float[Array, " inputs"], gain: Array
+    ) -> "ShallowNetwork":
+        """The network z ↦ gain · self(stretch · z + shift)."""
+        shift = shift / math.sqrt(shift.size)
+        return ShallowNetwork(
+            self.hidden * stretch,
+            self.bias + self.hidden @ shift,
+            gain * self.output,
+            gain * self.skip * stretch,
+            gain * (self.offset + self.skip @ shift),
+        )
+
+
+def shallow_network(
+    inputs: int, units: int, outputs: int, dtype: Any, key: PRNGKeyArray
+) -> ShallowNetwork:
+    """A network with random features, whose output starts at 0."""
+    draws = jax.random.normal(key, (units, inputs + 1), jnp.float32).astype(dtype)
+    zeros = lambda *shape: jnp.zeros(shape, dtype)
+    return ShallowNetwork(
+        0.7 * draws[:, 1:],
+        draws[:, 0],
+        zeros(outputs, units),
+        zeros(outputs, inputs),
+        zeros(outputs),
+    )
+
+
+class Packed(eqx.Module):
+    """A pytree with everything but its arrays made static, as loops and `Solution` need."""
+
+    floats: list[Array]
+    integers: list[Array]
+    structure: Any = eqx.field(static=True)
+    # For each leaf: 0 for the next float, 1 for the next integer, or the leaf itself in a tuple.
+    slots: tuple[Any, ...] = eqx.field(static=True)
+
+    def open(self) -> Any:
+        sources = iter(self.floats), iter(self.integers)
+        leaves = [s[0] if isinstance(s, tuple) else next(sources[s]) for s in self.slots]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def holding(self, floats: list[Array]) -> "Packed":
+        return Packed(list(floats), self.integers, self.structure, self.slots)
+
+
+def pack(tree: Any) -> Packed:
+    leaves, structure = jax.tree.flatten(tree)
+    slots = tuple(
+        int(not eqx.is_inexact_array(leaf)) if eqx.is_array(leaf) else (leaf,) for leaf in leaves
+    )
+    floats, integers = (
+        [leaf for leaf, slot in zip(leaves, slots, strict=True) if slot == kind] for kind in (0, 1)
+    )
+    return Packed(floats, integers, structure, slots)

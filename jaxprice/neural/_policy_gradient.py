@@ -1,0 +1,203 @@
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arrays import as_box, as_float
+from .._errors import InputError
+from ..control._problem import AbstractPeriodicProblem, AbstractProblem
+from ..control._solution import Horizon, Scalar, Solution
+from . import _training as training
+from ._ascent import best_control
+from ._equation import GreedyPolicy, terms
+from ._estimators import Rollout, pathwise_loss, score_loss
+from ._fit import descend, fit, trainable
+from ._functions import LearnedPolicy, LearnedValue, is_default
+from ._network import pack, shallow_network
+from ._population import Sample, Survey
+from ._rounds import Record, progress_bar, repeat, unless_diverged
+
+_UPDATES_PER_ROUND = 16
+_POLISHING_ROUNDS = 2
+# The default step, as a share of the state's time scale.
+_STRIDE = 0.08
+# The score estimator's blur at the first and the last round, in widths of the control.
+_SPREADS = 0.5, 0.02
+_JUDGED_STATES = 64
+
+
+class PolicyGradient(training.AbstractNeuralSolver):
+    """Trains a policy network on simulated reward, in continuous or periodic problems:
+
+        maximise  E [ Σ discounted rewards over `rollout` steps + discounted critic(last state) ]
+
+    The critic is a value network, fitted alongside to the policy's own equation. It becomes
+    `Solution.value`. `Solution.stats` holds `"history"`, `"shortfall"`, `"misfit"`,
+    `"state_mean"` and `"state_deviation"`.
+
+    Attributes:
+        key: A JAX random key.
+        estimator: `"pathwise"` differentiates through the simulator. `"score"` only evaluates the
+            problem, so it suits rewards and dynamics with jumps or with no derivative.
+        steps: How many steps the optimiser takes, rounded up to whole rounds of 16.
+        batch_size: States in each step of the critic. The policy's steps run a quarter as many
+            paths.
+        learning_rate: The peak rate of the default optimiser, Adam with cosine decay.
+        network: Your own policy network: an Equinox module from a vector of scaled states to one
+            number for each control. With a horizon, two inputs for time follow the state's.
+        critic: Your own value network, as for `NeuralHJB`.
+        optimiser: Your own optax optimiser, with its own learning rate. It serves both networks.
+        rollout: Steps simulated before the critic takes over.
+        dt: The length of a step in continuous time. By default it follows the state's time scale.
+        polish: Whether to finish the critic with Levenberg–Marquardt steps.
+        exploration: As for `NeuralHJB`.
+        tolerance: The largest shortfall that counts as success: what the best control would add,
+            by the critic's account, as a share of the reward.
+        progress: Whether to show progress on standard error. By default, only on a terminal.
+    """
+
+    _: dataclasses.KW_ONLY
+    estimator: Literal["pathwise", "score"] = "pathwise"
+    critic: Callable[[Array], Array] | None = None
+    rollout: int = 16
+    dt: float | None = None
+
+    def __check_init__(self) -> None:
+        if self.estimator not in ("pathwise", "score"):
+            raise InputError(f'`estimator` must be "pathwise" or "score", not {self.estimator!r}.')
+        training.require_count("rollout", self.rollout, 1)
+        if self.dt is not None:
+            training.require_positive("dt", self.dt)
+
+    def solve(self, problem: AbstractProblem, horizon: Horizon) -> Solution:
+        if isinstance(problem, AbstractPeriodicProblem) and self.dt is not None:
+            raise InputError("A periodic problem moves one period at a time. Leave `dt` out.")
+        problem, keys = training.undifferentiated(problem), training.split(self.key, 6)
+        controls, smooth = math.prod(problem.control_shape), self.estimator == "pathwise"
+        network = training.checked_network("network", self.network, problem, horizon, controls)
+        critic = training.checked_network("critic", self.critic, problem, horizon, 1)
+        value, population = self.begin(problem, horizon, critic, keys[0])
+        dtype, stepper = population.states.dtype, self.stepper
+        rounds = -(-(self.steps or 800) // _UPDATES_PER_ROUND)
+        polishing = training.polishing_rounds(value, _POLISHING_ROUNDS) if self.polish else 0
+        stride = np.asarray(training.TRAINING_STRIDE, dtype)
+        dt = None if self.dt is None else as_float(self.dt)
+
+        def train(carry: tuple, inputs: tuple[Array, Array, Array]) -> tuple[tuple, Record]:
+            (old, population, diverged, memories), (spread, rates, keys) = carry, inputs
+            population, sample, survey = training.roam(problem, old[0], population, stride, keys[0])
+            assessment, value = training.assess(old[1], sample, survey, population.residents)
+            value, recalled = fit(value, sample, survey.variation, stepper, memories[1], rates, keys[1])
+            settings = self.rollout, dt, None if smooth else spread
+            policy, memory = _improve(
+                old[0], value, sample, survey, settings, stepper, memories[0], rates, keys[2]
+            )
+            weights = policy.network.floats + value.network.floats
+            new, diverged = unless_diverged((policy, value), old, weights, diverged)
+            record = training.record_of(survey, assessment, diverged)
+            return (new, population, diverged, (memory, recalled)), record
+
+        with progress_bar("PolicyGradient", rounds + polishing, self.progress) as show:
+            policy = _first_policy(value, network, smooth, keys[1])
+            population, _, survey, _ = training.settle(
+                problem, policy, population, training.TRAINING_STRIDE, keys[2]
+            )
+            scaled = training.scaled_to(value, survey)
+            new = eqx.tree_at(lambda policy: policy.frame, policy, scaled.frame), scaled
+            weights = policy.network.floats + value.network.floats
+            new, diverged = unless_diverged(new, (policy, value), weights, np.array(False))
+            memories = tuple(eqx.filter_jit(stepper.init)(trainable(part)) for part in new)
+            inputs = (
+                np.geomspace(*_SPREADS, rounds).astype(dtype),
+                self.rates(rounds, _UPDATES_PER_ROUND, dtype),
+                training.split(keys[3], rounds, 3),
+            )
+            carry, history = repeat(train, (new, population, diverged, memories), inputs, show)
+            (policy, value), population, diverged, _ = carry
+            trained, rest = training.polished(
+                problem, lambda _: policy, (value, population, diverged), polishing, keys[4], show
+            )
+            return training.conclude(
+                problem,
+                lambda _: policy,
+                trained,
+                (history, rest),
+                _UPDATES_PER_ROUND,
+                self.tolerance,
+                keys[5],
+                lambda value, sample: _shortfall(value, sample, population.residents, smooth),
+            )
+
+
+@eqx.filter_jit
+def _first_policy(
+    value: LearnedValue, network: Any, smooth: bool, key: PRNGKeyArray
+) -> LearnedPolicy:
+    """A policy near the constant control that earns most in the middle of the state's bounds."""
+    problem, frame, dtype = value.problem.open(), value.frame, value.scale.dtype
+    state, shape = frame.centre.reshape(problem.state_shape), problem.control_shape
+    cast = lambda bounds: (jnp.broadcast_to(bound, shape).astype(dtype) for bound in as_box(bounds))
+    low, high = cast(problem.control_window(state))
+    width = 0.1 * (high - low)
+    reward = lambda control, args: args[0].reward(args[1], control)
+    myopic = best_control(reward, (problem, state), problem, state, smooth and low.size > 1)
+    if network is None:
+        inputs = frame(state, jnp.zeros((), dtype)).size
+        network = shallow_network(inputs, 32 + inputs // 4, low.size, dtype, key)
+    centre = jnp.clip(myopic, low + width, high - width)
+    width = jnp.where(width > 0, width, 1)
+    return LearnedPolicy(pack(network), frame, centre, width, *cast(problem.control_bounds))
+
+
+@eqx.filter_jit
+def _improve(
+    policy: LearnedPolicy,
+    critic: LearnedValue,
+    sample: Sample,
+    survey: Survey,
+    settings: tuple[int, Scalar | None, Scalar | None],
+    optimiser: Any,
+    memory: Any,
+    rates: Float[Array, " updates"],
+    key: PRNGKeyArray,
+) -> tuple[LearnedPolicy, Any]:
+    steps, dt, spread = settings
+    if isinstance(critic.problem.open(), AbstractPeriodicProblem):
+        dt = jnp.ones_like(survey.pace)
+    dt = _STRIDE / survey.pace if dt is None else dt.astype(survey.pace.dtype)
+    if is_default(policy):
+        moved = policy.frame.moved(policy.network, survey.centre, survey.width, jnp.ones_like(dt))
+        policy = eqx.tree_at(lambda policy: (policy.frame, policy.network), policy, moved)
+
+    def loss(policy: LearnedPolicy, key: PRNGKeyArray) -> Scalar:
+        keys = jax.random.split(key)
+        rollout = Rollout(critic, sample.drawn(sample.times.shape[1] // 4, keys[0]), dt, steps)
+        if spread is None:
+            total = pathwise_loss(policy, rollout, keys[1])
+        else:
+            total = score_loss(policy, rollout, spread, keys[1])
+        return total / (survey.variation * dt * steps)
+
+    return descend(loss, policy, optimiser, memory, rates, key)
+
+
+@eqx.filter_jit
+def _shortfall(
+    critic: LearnedValue, sample: Sample, residents: int, smooth: bool
+) -> tuple[Scalar, Scalar]:
+    """What the greedy control would add: the mean share of the reward, and the largest."""
+    states, times, controls = (leaf[-1, : min(residents, _JUDGED_STATES)] for leaf in sample[:3])
+    greedy = GreedyPolicy(critic, jnp.ones_like(critic.scale), smooth and controls[0].size > 1)
+    both = jnp.stack([controls, jax.vmap(lambda x, t: greedy(x, t))(states, times)])
+    each = jax.vmap(lambda *point: terms(critic, *point))
+    own, best = jax.vmap(lambda controls: each(states, times, controls))(both)
+    gain, tiny = jnp.maximum((best - own).sum(-1), 0), jnp.finfo(own.dtype).tiny
+    # The critic's scale stands in where all of the reward comes at the horizon.
+    size = jnp.maximum(jnp.abs(own[:, 0]).mean(), critic.scale * critic.frame.pace)
+    return gain.mean() / (size + tiny), gain.max() / (jnp.abs(own).max() + tiny)
