@@ -57,8 +57,15 @@ from .report._repricing_plots import plot_response_curves as plot_response_curve
 from .report._risk_plots import plot_crossing as plot_crossing
 from .report._risk_plots import plot_fan as plot_fan
 from .report._risk_plots import plot_tail_risk as plot_tail_risk
+from .neural._environment import Environment as Environment
+from .neural._environment import TimeStep as TimeStep
+from .neural._grade import Grade as Grade
+from .neural._grade import grade as grade
 from .neural._hjb import NeuralHJB as NeuralHJB
+from .neural._make_gym import gymnasium_environment as gymnasium_environment
 from .neural._policy_gradient import PolicyGradient as PolicyGradient
+from .neural._storage import load_solution as load_solution
+from .neural._storage import save_solution as save_solution
 from .sales._log import PriceLog as PriceLog
 from .sales._log import read_log as read_log
 from .sales._read import read_sales as read_sales

@@ -39,10 +39,18 @@ class Rollout(NamedTuple):
         flow = self.critic.flow * (1 if periodic else length * (1 + discount) / 2)
         moved = jnp.where(length > 0, outcome.carry, carry)
         state = jnp.where(length > 0, outcome.state, carry)
-        return moved, state, time + length, jnp.where(length > 0, outcome.reward - flow, 0), discount
+        return (
+            moved,
+            state,
+            time + length,
+            jnp.where(length > 0, outcome.reward - flow, 0),
+            discount,
+        )
 
     def normals(self, shape: tuple[int, ...], paths: int, key: PRNGKeyArray) -> Array:
-        return jax.random.normal(key, (paths, self.steps, *shape), jnp.float32).astype(self.dt.dtype)
+        return jax.random.normal(key, (paths, self.steps, *shape), jnp.float32).astype(
+            self.dt.dtype
+        )
 
 
 def pathwise_loss(policy: LearnedPolicy, rollout: Rollout, key: PRNGKeyArray) -> Scalar:
@@ -79,7 +87,9 @@ def score_loss(
         def one_step(path: tuple, draws: tuple[Array, Array]) -> tuple[tuple, tuple]:
             (carry, state, time, worth, weight), (normal, blur) = path, draws
             control = frozen(state, time) + deviation * blur
-            carry, following, later, reward, discount = rollout.advance(carry, time, control, normal)
+            carry, following, later, reward, discount = rollout.advance(
+                carry, time, control, normal
+            )
             ahead = critic.relative(following, later)
             surprise = weight * (reward + discount * ahead - worth)
             return (carry, following, later, ahead, weight * discount), (state, time, surprise)

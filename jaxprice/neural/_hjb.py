@@ -65,7 +65,9 @@ class NeuralHJB(training.AbstractNeuralSolver):
             policy = GreedyPolicy(old, foresight)
             population, sample, survey = training.roam(problem, policy, population, stride, keys[0])
             assessment, value = training.assess(old, sample, survey, population.residents)
-            value, memory = fit(value, sample, survey.variation, self.stepper, memory, rates, keys[1])
+            value, memory = fit(
+                value, sample, survey.variation, self.stepper, memory, rates, keys[1]
+            )
             value, diverged = unless_diverged(value, old, value.network.floats, diverged)
             record = training.record_of(survey, assessment, diverged)
             return (value, population, diverged, memory), record
@@ -87,5 +89,11 @@ class NeuralHJB(training.AbstractNeuralSolver):
             greedy = lambda value: GreedyPolicy(value, full)
             trained, rest = training.polished(problem, greedy, carry[:3], polishing, keys[3], show)
             return training.conclude(
-                problem, greedy, trained, (history, rest), _UPDATES_PER_ROUND, self.tolerance, keys[4]
+                problem,
+                greedy,
+                trained,
+                (history, rest),
+                _UPDATES_PER_ROUND,
+                self.tolerance,
+                keys[4],
             )

@@ -93,7 +93,9 @@ class PolicyGradient(training.AbstractNeuralSolver):
             (old, population, diverged, memories), (spread, rates, keys) = carry, inputs
             population, sample, survey = training.roam(problem, old[0], population, stride, keys[0])
             assessment, value = training.assess(old[1], sample, survey, population.residents)
-            value, recalled = fit(value, sample, survey.variation, stepper, memories[1], rates, keys[1])
+            value, recalled = fit(
+                value, sample, survey.variation, stepper, memories[1], rates, keys[1]
+            )
             settings = self.rollout, dt, None if smooth else spread
             policy, memory = _improve(
                 old[0], value, sample, survey, settings, stepper, memories[0], rates, keys[2]

@@ -160,7 +160,9 @@ def roam(
     survey = _survey(problem, states[:, :residents], rewards[:, :residents], paces, losses, horizon)
 
     # Far from the residents errors are larger and matter less, so they must not rule the fit.
-    distance = jnp.mean(((states.reshape(MOVES, paths, -1) - survey.centre) / survey.width) ** 2, -1)
+    distance = jnp.mean(
+        ((states.reshape(MOVES, paths, -1) - survey.centre) / survey.width) ** 2, -1
+    )
     surprise = ((rewards - survey.reward) / survey.variation) ** 2
     weights = 1 / ((1 + distance / 9) * (1 + surprise / 9))
     sample = Sample(states, times, controls, weights / weights.mean())

@@ -89,7 +89,9 @@ class AbstractNeuralSolver(AbstractSolver):
         self, problem: AbstractProblem, horizon: Horizon, network: Any, key: PRNGKeyArray
     ) -> tuple[LearnedValue, Population]:
         """An untrained value, and paths throughout the state's bounds."""
-        state, control = (jnp.zeros(shape) for shape in (problem.state_shape, problem.control_shape))
+        state, control = (
+            jnp.zeros(shape) for shape in (problem.state_shape, problem.control_shape)
+        )
         if jax.eval_shape(lambda: jnp.asarray(problem.reward(state, control))).shape:
             raise InputError(
                 f"{type(self).__name__} needs one reward, but {type(problem).__name__} has one for "
@@ -133,7 +135,9 @@ def checked_network(
     if network is None:
         return None
     inputs = math.prod(problem.state_shape) + (0 if horizon is None else TIME_INPUTS)
-    wanted = f"`{name}` must be an Equinox module that maps {inputs} input(s) to {outputs} output(s)"
+    wanted = (
+        f"`{name}` must be an Equinox module that maps {inputs} input(s) to {outputs} output(s)"
+    )
     weights = pack(network).floats
     if not callable(network) or not weights:
         raise InputError(f"{wanted}, such as `eqx.nn.MLP({inputs}, {outputs}, 32, 2, ...)`.")
@@ -171,7 +175,9 @@ def _begin(
         units = 24 + 8 * inputs if inputs <= 5 else 48 + 3 * inputs // 2
         network = shallow_network(inputs, units, 1, dtype, keys[1])
     centre, width = (jnp.ravel(part).astype(dtype) for part in ((low + high) / 2, high - low))
-    value = LearnedValue(pack(network), Frame(centre, width, one, horizon), one, 0 * one, pack(problem))
+    value = LearnedValue(
+        pack(network), Frame(centre, width, one, horizon), one, 0 * one, pack(problem)
+    )
     return value, Population(spread_over(problem, uniform), times, horizon, residents)
 
 
@@ -300,7 +306,9 @@ def conclude(
     def look(sample: Sample, survey: Survey) -> tuple[Assessment, Scalar]:
         return assess(value, sample, survey, population.residents)[0], survey.lost
 
-    _, sample, survey, looks = settle(problem, policy_of(value), population, _FINAL_STRIDE, key, look)
+    _, sample, survey, looks = settle(
+        problem, policy_of(value), population, _FINAL_STRIDE, key, look
+    )
     shortfall = None if shortfall_of is None else shortfall_of(value, sample)
     value, result, residual, stats = _verdict(
         value, looks, survey, shortfall, diverged, as_float(tolerance)

@@ -1,0 +1,147 @@
+"""Any problem as an episode to be played one step at a time."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Integer, PRNGKeyArray
+
+from .._arrays import as_arrays, as_box, as_float, is_traced
+from .._checks import Check, enforce, finite, non_negative
+from .._errors import InputError
+from ..control._problem import AbstractPeriodicProblem, AbstractProblem
+from ..control._solution import Scalar, State
+from ..simulation._step import noise_shape, step
+from ._population import spread_over
+from ._training import require_count, require_positive
+
+
+class TimeStep(eqx.Module):
+    """Where an episode stands, and what its last step paid.
+
+    Attributes:
+        state: The problem's state: what a policy sees.
+        time: The time since `reset`.
+        reward: Earned over the last step, and discounted to that step's start. In a game it has
+            one entry per firm.
+        terminated: Whether the `horizon` is reached. The reward then includes the terminal reward.
+        truncated: Whether an endless problem has reached `max_steps`.
+    """
+
+    state: State
+    time: Scalar
+    reward: Float[Array, " *players"]
+    terminated: Bool[Array, ""]
+    truncated: Bool[Array, ""]
+    _steps: Integer[Array, ""]
+    # The state before it is brought within its limits. Forgetting the overshoot would bias paths.
+    _carry: State
+
+
+class Environment(eqx.Module):
+    """A problem as pure `reset` and `step` functions, which compose with `jit`, `vmap` and `grad`.
+
+    A step is one of `Euler`, or one period of a periodic problem. The sum of `discount`ᵏ times the
+    k-th reward is the discounted reward that `simulate` gives. An episode that has ended is not
+    reset for you.
+
+    Args:
+        problem: A market, a game, or your own problem.
+        dt: The length of a step, shortened if need be to divide `horizon`. Periodic problems take
+            none.
+        horizon: When the problem ends. `None` means never.
+        max_steps: The step at which an episode of an endless problem is truncated.
+        start: The first state. By default it is uniform over the problem's `state_bounds`.
+    """
+
+    problem: AbstractProblem
+    dt: Scalar
+    start: State | None
+    max_steps: int = eqx.field(static=True)
+    has_horizon: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        problem: AbstractProblem,
+        *,
+        dt: float | None = None,
+        horizon: float | None = None,
+        max_steps: int = 200,
+        start: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(problem, AbstractProblem):
+            raise InputError(f"An environment needs a market or a problem, not {problem!r}.")
+        problem, periodic = as_arrays(problem), isinstance(problem, AbstractPeriodicProblem)
+        if periodic and dt not in (None, 1):
+            raise InputError("A periodic problem moves one period at a time. Leave `dt` out.")
+        if dt is None and not periodic:
+            raise InputError("A problem in continuous time needs `dt`, the length of a step.")
+        length = 1.0 if dt is None else dt
+        require_positive("dt", length)
+        require_count("max_steps", max_steps, 1)
+        if horizon is not None:
+            require_positive("horizon", horizon)
+            if (
+                is_traced((horizon, length))
+                or not math.isfinite(horizon)
+                or periodic
+                and horizon % 1
+            ):
+                raise InputError(
+                    "`horizon` sets the number of steps, so it must be finite, whole for a "
+                    "periodic problem, and not traced. Leave it out for an endless problem."
+                )
+            max_steps = math.ceil(horizon / length * (1 - 1e-9))
+            length = horizon / max_steps
+        checks = [non_negative("discount_rate", problem.discount_rate), *problem.parameter_checks()]
+        first = None if start is None else as_float(start)
+        if first is not None:
+            if first.shape not in ((), problem.state_shape):
+                raise InputError(f"`start` needs the shape {problem.state_shape}: {first.shape}.")
+            low, high = as_box(problem.state_limits())
+            outside = "`start` lies where the state cannot exist. Keep it within `state_limits`."
+            checks += [finite("start", first), Check((first < low) | (first > high), outside)]
+        self.problem, self.start = enforce(problem, checks), first
+        self.dt = as_float(length).astype(as_box(problem.state_bounds)[0].dtype)
+        self.max_steps, self.has_horizon = int(max_steps), horizon is not None
+
+    @property
+    def discount(self) -> Float[Array, " *players"]:
+        """The discount factor for one step: a learner's `gamma`."""
+        return jnp.exp(-self.problem.discount_rate * self.dt)
+
+    def reset(self, key: PRNGKeyArray) -> TimeStep:
+        """The start of an episode."""
+        problem, dtype = self.problem, self.dt.dtype
+        if self.start is None:
+            state = spread_over(problem, jax.random.uniform(key, problem.state_shape, dtype))
+        else:
+            state = jnp.broadcast_to(self.start, problem.state_shape).astype(dtype)
+        control, normal = jnp.zeros(problem.control_shape), jnp.zeros(noise_shape(problem))
+        reward = jax.eval_shape(lambda: step(problem, state, control, normal, self.dt).reward)
+        no, steps = jnp.array(False), jnp.zeros((), jnp.int32)
+        return TimeStep(state, 0 * self.dt, jnp.zeros(reward.shape, dtype), no, no, steps, state)
+
+    def step(self, previous: TimeStep, action: ArrayLike, key: PRNGKeyArray) -> TimeStep:
+        """Hold the control `action`, clipped to its bounds, for one step."""
+        problem, dtype = self.problem, self.dt.dtype
+        control = jnp.asarray(action, dtype)
+        if control.size != np.prod(problem.control_shape):
+            raise InputError(
+                f"An action has shape {problem.control_shape}, not {control.shape}. To step many "
+                "episodes at once, use `jax.vmap`."
+            )
+        normal = jax.random.normal(key, noise_shape(problem), dtype)
+        carry, state, reward = step(
+            problem, previous._carry, control.reshape(problem.control_shape), normal, self.dt
+        )
+        steps = previous._steps + 1
+        ended, no = steps >= self.max_steps, jnp.array(False)
+        if self.has_horizon:
+            last: Any = self.discount * problem.terminal_reward(state)
+            reward += jnp.where(steps == self.max_steps, last, 0).astype(dtype)
+        flags = (ended, no) if self.has_horizon else (no, ended)
+        return TimeStep(state, steps * self.dt, reward, *flags, steps, carry)
