@@ -47,7 +47,7 @@ class Frame(eqx.Module):
     def moved(
         self, network: Packed, centre: Array, width: Array, gain: Array
     ) -> tuple["Frame", Packed]:
-        """A frame about `centre`, and the default network that gives `gain` times the same in it."""
+        """A new frame, and the default network that gives `gain` times the old output in it."""
         extra = (0, 0 if self.horizon is None else TIME_INPUTS)
         stretch = jnp.pad(width / self.width, extra, constant_values=1)
         shift = jnp.pad((centre - self.centre) / self.width, extra)

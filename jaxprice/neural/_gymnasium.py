@@ -70,7 +70,7 @@ class ProblemEnv(gymnasium.Env):
 
 
 def _compile(environment: Environment, firm: int | None, rivals: Any) -> tuple[Any, Any]:
-    """`reset` and `step` with few arguments, since at one step a call those are most of the cost."""
+    """`reset` and `step` with few arguments, since passing them is most of the cost of a step."""
 
     def summarised(now: TimeStep, key: Array) -> tuple[Any, Array]:
         reward = now.reward if firm is None else now.reward[firm]

@@ -1,4 +1,4 @@
-"""Saved solutions: a NumPy .npz archive with no pickled entry. docs/learned-policies.md lists it."""
+"""Saved solutions: .npz archives with no pickle. docs/learned-policies.md lists the entries."""
 
 import io
 import json
