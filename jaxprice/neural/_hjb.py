@@ -56,7 +56,7 @@ class NeuralHJB(training.AbstractNeuralSolver):
         network = training.checked_network("network", self.network, problem, horizon, 1)
         value, population = self.begin(problem, horizon, network, keys[0])
         dtype, size = population.states.dtype, math.prod(problem.state_shape)
-        rounds = -(-(self.steps or 600 + 8 * size) // _UPDATES_PER_ROUND)
+        rounds = -(-(self.steps or 600 + 2 * size) // _UPDATES_PER_ROUND)
         polishing = training.polishing_rounds(value, _POLISHING_ROUNDS) if self.polish else 0
         stride, none, full = jax.device_put(list(np.array([training.TRAINING_STRIDE, 0, 1], dtype)))
 

@@ -10,13 +10,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 
 class ShallowNetwork(eqx.Module):
-    """One smooth hidden layer beside a skip connection:
+    """One smooth hidden layer beside a skip connection. For n inputs z:
 
-        y = output · sqrt(1 + (hidden · z / √inputs + bias)²) / √units + skip · z / √inputs + offset
+        v = (hidden · z / √n + bias) / √n
+        y = output · n (sqrt(1 + v²) − 1) / √units + skip · z / √n + offset
 
-    With the skip connection the activation is a softplus in all but cost. The square roots of the
-    sizes let one learning rate serve every dimension. The last layer's fields come last, which is
-    where polishing looks for them.
+    With the skip connection the activation acts as a softplus, at a fraction of the cost. The
+    factors of n let one learning rate serve every dimension, and make units start smoother the
+    more inputs there are. The last layer's fields come last, which is where polishing looks.
     """
 
     hidden: Float[Array, "units inputs"]
@@ -27,7 +28,8 @@ class ShallowNetwork(eqx.Module):
 
     def __call__(self, inputs: Float[Array, " inputs"]) -> Float[Array, " outputs"]:
         inputs = inputs / math.sqrt(inputs.size)
-        features = jnp.sqrt(1 + (self.hidden @ inputs + self.bias) ** 2)
+        squares = (self.hidden @ inputs + self.bias) ** 2
+        features = squares / (1 + jnp.sqrt(1 + squares / inputs.size))
         return self.output @ features / math.sqrt(features.size) + self.skip @ inputs + self.offset
 
     def curvature(self, inputs: Float[Array, " inputs"], loading: Float[Array, "..."]) -> Array:
@@ -36,7 +38,7 @@ class ShallowNetwork(eqx.Module):
         `loading` holds the columns Lₖ, or is a vector that stands for a diagonal matrix.
         """
         weights = self.hidden / math.sqrt(inputs.size)
-        bend = jax.lax.rsqrt(1 + (weights @ inputs + self.bias) ** 2) ** 3
+        bend = jax.lax.rsqrt(1 + (weights @ inputs + self.bias) ** 2 / inputs.size) ** 3
         weights = weights[:, : len(loading)]
         if loading.ndim == 1:
             reach = weights**2 @ loading**2
@@ -61,16 +63,19 @@ class ShallowNetwork(eqx.Module):
 def shallow_network(
     inputs: int, units: int, outputs: int, dtype: Any, key: PRNGKeyArray
 ) -> ShallowNetwork:
-    """A network with random features, whose output starts at 0."""
+    """A network whose output starts at 0.
+
+    Its first units each watch one input, and the others a random direction. In many dimensions,
+    random directions alone take several times as long to train.
+    """
     draws = jax.random.normal(key, (units, inputs + 1), jnp.float32).astype(dtype)
+    hidden, bias = max(0.7 / math.sqrt(inputs), 0.3) * draws[:, 1:], draws[:, 0]
+    if units > inputs:
+        hidden = hidden.at[:inputs].set(0.5 * math.sqrt(inputs) * jnp.eye(inputs, dtype=dtype))
+        bias = bias.at[:inputs].set(0)
     zeros = lambda *shape: jnp.zeros(shape, dtype)
-    return ShallowNetwork(
-        0.7 * draws[:, 1:],
-        draws[:, 0],
-        zeros(outputs, units),
-        zeros(outputs, inputs),
-        zeros(outputs),
-    )
+    last_layer = zeros(outputs, units), zeros(outputs, inputs), zeros(outputs)
+    return ShallowNetwork(hidden, bias, *last_layer)
 
 
 class Packed(eqx.Module):

@@ -35,6 +35,7 @@ TRAINING_STRIDE = 0.25
 _FINAL_STRIDE = 0.1
 _SETTLING_ROUNDS = 4
 _MOST_EXPLORED_DIMENSIONS = 3
+_FEW_WEIGHTS = 300
 _MOST_LOST = 0.1
 _DIVERGED_MISFIT = 10.0
 
@@ -172,7 +173,7 @@ def _begin(
         times = jnp.floor(times) if whole_periods else times
     if network is None:
         inputs = low.size + (0 if horizon is None else TIME_INPUTS)
-        units = 24 + 8 * inputs if inputs <= 5 else 48 + 3 * inputs // 2
+        units = 24 + 8 * inputs if inputs <= 5 else 56 + inputs
         network = shallow_network(inputs, units, 1, dtype, keys[1])
     centre, width = (jnp.ravel(part).astype(dtype) for part in ((low + high) / 2, high - low))
     value = LearnedValue(
@@ -273,7 +274,9 @@ def polished(
 ) -> tuple[tuple[LearnedValue, Population, Array], Record]:
     """Rounds of second-order policy evaluation, each on a fresh sample."""
     dtype = start[1].states.dtype
-    iterations = np.asarray(8 if first_polished(start[0]) == 0 else 1, np.int32)
+    # An iteration's cost grows as the square of the number of weights.
+    few = sum(leaf.size for leaf in start[0].network.floats) <= _FEW_WEIGHTS
+    iterations = np.asarray(8 if few else 2, np.int32)
     stride = np.asarray(TRAINING_STRIDE, dtype)
 
     def body(carry: tuple, key: Array) -> tuple[tuple, Record]:
