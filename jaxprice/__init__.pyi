@@ -66,6 +66,11 @@ from .neural._make_gym import gymnasium_environment as gymnasium_environment
 from .neural._policy_gradient import PolicyGradient as PolicyGradient
 from .neural._storage import load_solution as load_solution
 from .neural._storage import save_solution as save_solution
+from .report._html import write_report as write_report
+from .report._learned_plots import plot_training as plot_training
+from .report._risk_plots import plot_crossing as plot_crossing
+from .report._risk_plots import plot_fan as plot_fan
+from .report._risk_plots import plot_tail_risk as plot_tail_risk
 from .sales._log import PriceLog as PriceLog
 from .sales._log import read_log as read_log
 from .sales._read import read_sales as read_sales
