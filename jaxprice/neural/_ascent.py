@@ -14,17 +14,24 @@ from ..control._solution import Control, Scalar, State
 
 Objective: TypeAlias = Callable[[Control, Any], Scalar]
 
+TOLERANCE = 1e-8
 _MOST_STEPS = 200
 _SWEEPS = 3
 
 
 def best_control(
-    objective: Objective, args: Any, problem: AbstractProblem, state: State, smooth: bool = True
+    objective: Objective,
+    args: Any,
+    problem: AbstractProblem,
+    state: State,
+    smooth: bool = True,
+    tolerance: Scalar | float = TOLERANCE,
 ) -> Control:
     """The control with the highest `objective(control, args)`, within the problem's bounds.
 
     The search is global for one control and local for several. If `smooth`, the result has the
     derivatives that its first-order condition implies. If not, `objective` is never differentiated.
+    Several controls are found to `tolerance`, as a share of the control's window.
     """
     shape = problem.control_shape
     cast = lambda corner: jnp.broadcast_to(jnp.asarray(corner, state.dtype), shape)
@@ -36,7 +43,7 @@ def best_control(
         return (maximise if smooth else search)(scalar, args, low, high, kinks).reshape(shape)
     if not smooth:
         return _sweep(objective, args, low, high, kinks)
-    found = _climb(objective, *without_gradient((args, low, high, kinks)))
+    found = _climb(objective, *without_gradient((args, low, high, kinks, tolerance)))
     pinned, corner = jnp.zeros(shape, bool), found
     for candidate in (low, high, *kinks):
         here = found == candidate
@@ -62,7 +69,12 @@ class _Climber(NamedTuple):
 
 
 def _climb(
-    objective: Objective, args: Any, low: Control, high: Control, kinks: Sequence[Control]
+    objective: Objective,
+    args: Any,
+    low: Control,
+    high: Control,
+    kinks: Sequence[Control],
+    tolerance: Scalar | float,
 ) -> Control:
     """Projected gradient ascent with Barzilai–Borwein strides. A step stops at any kink."""
     span, precision = jnp.where(high > low, high - low, 1), jnp.finfo(low.dtype)
@@ -100,7 +112,7 @@ def _climb(
     start = (low + high) / 2
     height, slope = look(start)
     stride = 0.1 / (jnp.max(jnp.abs(slope)) + precision.tiny**0.5)
-    tolerance = max(1e-8, 10 * float(precision.eps))
+    tolerance = jnp.maximum(tolerance, 10 * precision.eps)
     return jax.lax.while_loop(
         lambda climber: (climber.moved > tolerance) & (climber.steps < _MOST_STEPS),
         step,

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ..control._problem import AbstractControlProblem, AbstractPeriodicProblem
 from ..control._solution import Control, Scalar, State
 from ..simulation._dynamics import Dynamics, Held
-from ._ascent import best_control
+from ._ascent import TOLERANCE, best_control
 from ._functions import LearnedValue
 
 _NOISE_PAIRS = 16
@@ -55,6 +55,7 @@ class GreedyPolicy(eqx.Module):
 
     value: LearnedValue
     foresight: Scalar
+    tolerance: Scalar
     smooth: bool = eqx.field(static=True, default=True)
 
     def __call__(self, state: State, time: Scalar) -> Control:
@@ -62,9 +63,18 @@ class GreedyPolicy(eqx.Module):
         dtype = jnp.result_type(state, value.scale)
         state, time = jnp.asarray(state, dtype), jnp.asarray(time, dtype)
         if isinstance(problem, AbstractPeriodicProblem):
-            return best_control(_bellman, (self, state, time), problem, state, self.smooth)
-        slope = jax.grad(lambda x: value.relative(x, time))(state)
-        return best_control(_hamiltonian, (self, state, time, slope), problem, state, self.smooth)
+            objective, args = _bellman, (self, state, time)
+        else:
+            slope = jax.grad(lambda x: value.relative(x, time))(state)
+            objective, args = _hamiltonian, (self, state, time, slope)
+        return best_control(objective, args, problem, state, self.smooth, self.tolerance)
+
+
+def greedy(
+    value: LearnedValue, foresight: Any = 1.0, tolerance: float = TOLERANCE, smooth: bool = True
+) -> GreedyPolicy:
+    dtype = value.scale.dtype
+    return GreedyPolicy(value, jnp.asarray(foresight, dtype), jnp.asarray(tolerance, dtype), smooth)
 
 
 def _bellman(control: Control, args: Any) -> Scalar:

@@ -80,6 +80,10 @@ def fit(
     return descend(loss, value, optimiser, memory, rates, key)
 
 
+def can_polish(value: LearnedValue) -> bool:
+    return first_polished(value) < len(value.network.floats)
+
+
 def first_polished(value: LearnedValue) -> int:
     """The index from which the network's arrays are few enough to polish."""
     sizes = [leaf.size for leaf in value.network.floats]

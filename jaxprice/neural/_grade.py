@@ -22,7 +22,8 @@ from ..simulation._evaluate import compare
 from ..simulation._plan import as_function
 from ..simulation._simulate import simulate
 from ._population import pace_of, spread_over
-from ._training import require_count, require_positive, split
+from ._rounds import split
+from ._training import require_count, require_positive
 
 # A step as a share of the state's time scale, and the steps between looks at the steady state.
 _STRIDE = 0.2

@@ -1,17 +1,32 @@
-import math
+from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError
 from ..control._problem import AbstractControlProblem, AbstractProblem
 from ..control._solution import Horizon, Solution
-from . import _training as training
-from ._equation import GreedyPolicy
-from ._fit import fit, trainable
-from ._rounds import Record, progress_bar, repeat, unless_diverged
+from ._equation import GreedyPolicy, greedy
+from ._fit import can_polish, first_polished, fit, trainable
+from ._functions import LearnedValue
+from ._population import roam
+from ._rounds import Record, progress_bar, repeat, split, unless_diverged
+from ._stages import (
+    TRAINING_STRIDE,
+    Stage,
+    assess,
+    conclude,
+    polished,
+    record_of,
+    scaled_to,
+    settle,
+)
+from ._training import (
+    AbstractNeuralSolver,
+    checked_network,
+    undifferentiated,
+)
 
 _UPDATES_PER_ROUND = 32
 _POLISHING_ROUNDS = 8
@@ -19,7 +34,7 @@ _POLISHING_ROUNDS = 8
 _RAMP = 0.15
 
 
-class NeuralHJB(training.AbstractNeuralSolver):
+class NeuralHJB(AbstractNeuralSolver):
     """Neural policy iteration on the HJB equation, for continuous problems in any dimension:
 
         discount_rate · V = max { reward + drift · V′ + ½ tr(diffusion diffusionᵀ V″) }
@@ -31,14 +46,13 @@ class NeuralHJB(training.AbstractNeuralSolver):
 
     Attributes:
         key: A JAX random key.
-        steps: How many steps the optimiser takes, rounded up to whole rounds of 32. By default it
-            grows with the dimension.
+        steps: How many steps the optimiser takes, rounded up to whole rounds of 32.
         batch_size: States in each step, and paths simulated.
         learning_rate: The peak rate of the default optimiser, Adam with cosine decay.
         network: Your own value network: an Equinox module, twice differentiable, from a vector of
             scaled states to one number. With a horizon, two inputs for time follow the state's.
         optimiser: Your own optax optimiser, with its own learning rate.
-        polish: Whether to finish with Levenberg–Marquardt steps.
+        polish: Whether to take Levenberg–Marquardt steps too.
         exploration: The share of paths that keep restarting anywhere within `state_bounds`. By
             default 0.25, but 0 for an infinite horizon in more than three dimensions.
         tolerance: The largest misfit that counts as success: the standard deviation of the
@@ -52,48 +66,58 @@ class NeuralHJB(training.AbstractNeuralSolver):
                 "`NeuralHJB` solves problems in continuous time. For a periodic one use "
                 "`PolicyGradient` or `DynamicProgramming`."
             )
-        problem, keys = training.undifferentiated(problem), training.split(self.key, 5)
-        network = training.checked_network("network", self.network, problem, horizon, 1)
+        problem, keys = undifferentiated(problem), split(self.key, 6)
+        network = checked_network("network", self.network, problem, horizon, 1)
         value, population = self.begin(problem, horizon, network, keys[0])
-        dtype, size = population.states.dtype, math.prod(problem.state_shape)
-        rounds = -(-(self.steps or 600 + 2 * size) // _UPDATES_PER_ROUND)
-        polishing = training.polishing_rounds(value, _POLISHING_ROUNDS) if self.polish else 0
-        stride, none, full = jax.device_put(list(np.array([training.TRAINING_STRIDE, 0, 1], dtype)))
+        dtype, stepper = population.states.dtype, self.stepper
+        rounds, stride = -(-self.steps // _UPDATES_PER_ROUND), np.asarray(TRAINING_STRIDE, dtype)
+        opening, foresights, closing = self._foresights(value, rounds)
 
         def train(carry: tuple, inputs: tuple[Array, Array, Array]) -> tuple[tuple, Record]:
             (old, population, diverged, memory), (foresight, rates, keys) = carry, inputs
-            policy = GreedyPolicy(old, foresight)
-            population, sample, survey = training.roam(problem, policy, population, stride, keys[0])
-            assessment, value = training.assess(old, sample, survey, population.residents)
-            value, memory = fit(
-                value, sample, survey.variation, self.stepper, memory, rates, keys[1]
-            )
+            policy = _roughly_greedy(old, foresight)
+            population, sample, survey = roam(problem, policy, population, stride, keys[0])
+            assessment, value = assess(old, sample, survey, population.residents)
+            value, memory = fit(value, sample, survey.variation, stepper, memory, rates, keys[1])
             value, diverged = unless_diverged(value, old, value.network.floats, diverged)
-            record = training.record_of(survey, assessment, diverged)
-            return (value, population, diverged, memory), record
+            return (value, population, diverged, memory), record_of(survey, assessment, diverged)
 
-        with progress_bar("NeuralHJB", rounds + polishing, self.progress) as show:
-            population, _, survey, _ = training.settle(
-                problem, GreedyPolicy(value, none), population, training.TRAINING_STRIDE, keys[1]
-            )
+        with progress_bar("NeuralHJB", len(opening) + rounds + len(closing), self.progress) as show:
+            myopic = _roughly_greedy(value, 0.0)
+            population, _, survey, _ = settle(problem, myopic, population, TRAINING_STRIDE, keys[1])
             value, diverged = unless_diverged(
-                training.scaled_to(value, survey), value, value.network.floats, np.array(False)
+                scaled_to(value, survey), value, value.network.floats, np.array(False)
             )
-            # Policy iteration from the myopic policy heads for the stable solution, wherever the
-            # network starts. The equation's other solutions send the state off to infinity.
-            foresight = np.minimum(np.arange(rounds) / (_RAMP * rounds), 1).astype(dtype)
+            start = value, population, diverged
+            start, before = polished(problem, _roughly_greedy, start, opening, keys[2], show)
+            memory = eqx.filter_jit(stepper.init)(trainable(value))
             rates = self.rates(rounds, _UPDATES_PER_ROUND, dtype)
-            start = value, population, diverged, eqx.filter_jit(self.stepper.init)(trainable(value))
-            inputs = foresight, rates, training.split(keys[2], rounds, 2)
-            carry, history = repeat(train, start, inputs, show)
-            greedy = lambda value: GreedyPolicy(value, full)
-            trained, rest = training.polished(problem, greedy, carry[:3], polishing, keys[3], show)
-            return training.conclude(
-                problem,
-                greedy,
-                trained,
-                (history, rest),
-                _UPDATES_PER_ROUND,
-                self.tolerance,
-                keys[4],
-            )
+            inputs = foresights.astype(dtype), rates, split(keys[3], rounds, 2)
+            carry, records = repeat(train, (*start, memory), inputs, show)
+            trained, after = polished(problem, _roughly_greedy, carry[:3], closing, keys[4], show)
+            stages = [*before, Stage(records, _UPDATES_PER_ROUND), *after]
+            policy = _roughly_greedy(trained[0], 1.0)
+            return conclude(problem, policy, trained, stages, self.tolerance, keys[5])
+
+    def _foresights(
+        self, value: LearnedValue, rounds: int
+    ) -> tuple[list[float], np.ndarray, list[float]]:
+        """How much the policy heeds the value in each round: polishing, optimiser, polishing.
+
+        Policy iteration from the myopic policy heads for the stable solution, wherever the network
+        starts. The equation's other solutions send the state off to infinity.
+        """
+        ramp = np.minimum(np.arange(rounds) / (_RAMP * rounds), 1)
+        if not (self.polish and can_polish(value)):
+            return [], ramp, []
+        if first_polished(value) == 0:
+            return [], ramp, [1.0] * _POLISHING_ROUNDS
+        # Least squares gets a large network's last layer right at once, which spares the other
+        # layers the noise of early steps. After Adam has cooled, it would only fit the sample.
+        cooled = self.network is None and self.optimiser is None
+        return [0.0, 0.5, 1.0, 1.0], np.ones(rounds), [] if cooled else [1.0, 1.0]
+
+
+def _roughly_greedy(value: LearnedValue, foresight: Any) -> GreedyPolicy:
+    # An error in the control enters the equation only by its square.
+    return greedy(value, foresight, tolerance=1e-4)

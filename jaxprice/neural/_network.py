@@ -78,6 +78,18 @@ def shallow_network(
     return ShallowNetwork(hidden, bias, *last_layer)
 
 
+def calmed(changes: Any) -> Any:
+    """Slow the default network's hidden layer in many dimensions.
+
+    Its weights then outnumber the states in a batch a hundredfold, and noise that enters them
+    early takes longer to train away than the rest takes to learn.
+    """
+    if not isinstance(changes, ShallowNetwork):
+        return changes
+    slower = changes.hidden / math.hypot(1, changes.hidden.shape[1] / 30)
+    return eqx.tree_at(lambda network: network.hidden, changes, slower)
+
+
 class Packed(eqx.Module):
     """A pytree with everything but its arrays made static, as loops and `Solution` need."""
 

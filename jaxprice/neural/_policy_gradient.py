@@ -13,15 +13,31 @@ from .._arrays import as_box, as_float
 from .._errors import InputError
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
 from ..control._solution import Horizon, Scalar, Solution
-from . import _training as training
 from ._ascent import best_control
-from ._equation import GreedyPolicy, terms
+from ._equation import greedy, terms
 from ._estimators import Rollout, pathwise_loss, score_loss
-from ._fit import descend, fit, trainable
+from ._fit import can_polish, descend, fit, trainable
 from ._functions import LearnedPolicy, LearnedValue, is_default
 from ._network import pack, shallow_network
-from ._population import Sample, Survey
-from ._rounds import Record, progress_bar, repeat, unless_diverged
+from ._population import Sample, Survey, roam
+from ._rounds import Record, progress_bar, repeat, split, unless_diverged
+from ._stages import (
+    TRAINING_STRIDE,
+    Stage,
+    assess,
+    conclude,
+    polished,
+    record_of,
+    scaled_to,
+    settle,
+)
+from ._training import (
+    AbstractNeuralSolver,
+    checked_network,
+    require_count,
+    require_positive,
+    undifferentiated,
+)
 
 _UPDATES_PER_ROUND = 16
 _POLISHING_ROUNDS = 2
@@ -32,7 +48,7 @@ _SPREADS = 0.5, 0.02
 _JUDGED_STATES = 64
 
 
-class PolicyGradient(training.AbstractNeuralSolver):
+class PolicyGradient(AbstractNeuralSolver):
     """Trains a policy network on simulated reward, in continuous or periodic problems:
 
         maximise  E [ Σ discounted rewards over `rollout` steps + discounted critic(last state) ]
@@ -71,28 +87,28 @@ class PolicyGradient(training.AbstractNeuralSolver):
     def __check_init__(self) -> None:
         if self.estimator not in ("pathwise", "score"):
             raise InputError(f'`estimator` must be "pathwise" or "score", not {self.estimator!r}.')
-        training.require_count("rollout", self.rollout, 1)
+        require_count("rollout", self.rollout, 1)
         if self.dt is not None:
-            training.require_positive("dt", self.dt)
+            require_positive("dt", self.dt)
 
     def solve(self, problem: AbstractProblem, horizon: Horizon) -> Solution:
         if isinstance(problem, AbstractPeriodicProblem) and self.dt is not None:
             raise InputError("A periodic problem moves one period at a time. Leave `dt` out.")
-        problem, keys = training.undifferentiated(problem), training.split(self.key, 6)
+        problem, keys = undifferentiated(problem), split(self.key, 6)
         controls, smooth = math.prod(problem.control_shape), self.estimator == "pathwise"
-        network = training.checked_network("network", self.network, problem, horizon, controls)
-        critic = training.checked_network("critic", self.critic, problem, horizon, 1)
+        network = checked_network("network", self.network, problem, horizon, controls)
+        critic = checked_network("critic", self.critic, problem, horizon, 1)
         value, population = self.begin(problem, horizon, critic, keys[0])
         dtype, stepper = population.states.dtype, self.stepper
-        rounds = -(-(self.steps or 800) // _UPDATES_PER_ROUND)
-        polishing = training.polishing_rounds(value, _POLISHING_ROUNDS) if self.polish else 0
-        stride = np.asarray(training.TRAINING_STRIDE, dtype)
+        rounds = -(-self.steps // _UPDATES_PER_ROUND)
+        closing = [1.0] * _POLISHING_ROUNDS if self.polish and can_polish(value) else []
+        stride = np.asarray(TRAINING_STRIDE, dtype)
         dt = None if self.dt is None else as_float(self.dt)
 
         def train(carry: tuple, inputs: tuple[Array, Array, Array]) -> tuple[tuple, Record]:
             (old, population, diverged, memories), (spread, rates, keys) = carry, inputs
-            population, sample, survey = training.roam(problem, old[0], population, stride, keys[0])
-            assessment, value = training.assess(old[1], sample, survey, population.residents)
+            population, sample, survey = roam(problem, old[0], population, stride, keys[0])
+            assessment, value = assess(old[1], sample, survey, population.residents)
             value, recalled = fit(
                 value, sample, survey.variation, stepper, memories[1], rates, keys[1]
             )
@@ -102,15 +118,13 @@ class PolicyGradient(training.AbstractNeuralSolver):
             )
             weights = policy.network.floats + value.network.floats
             new, diverged = unless_diverged((policy, value), old, weights, diverged)
-            record = training.record_of(survey, assessment, diverged)
+            record = record_of(survey, assessment, diverged)
             return (new, population, diverged, (memory, recalled)), record
 
-        with progress_bar("PolicyGradient", rounds + polishing, self.progress) as show:
+        with progress_bar("PolicyGradient", rounds + len(closing), self.progress) as show:
             policy = _first_policy(value, network, smooth, keys[1])
-            population, _, survey, _ = training.settle(
-                problem, policy, population, training.TRAINING_STRIDE, keys[2]
-            )
-            scaled = training.scaled_to(value, survey)
+            population, _, survey, _ = settle(problem, policy, population, TRAINING_STRIDE, keys[2])
+            scaled = scaled_to(value, survey)
             new = eqx.tree_at(lambda policy: policy.frame, policy, scaled.frame), scaled
             weights = policy.network.floats + value.network.floats
             new, diverged = unless_diverged(new, (policy, value), weights, np.array(False))
@@ -118,23 +132,15 @@ class PolicyGradient(training.AbstractNeuralSolver):
             inputs = (
                 np.geomspace(*_SPREADS, rounds).astype(dtype),
                 self.rates(rounds, _UPDATES_PER_ROUND, dtype),
-                training.split(keys[3], rounds, 3),
+                split(keys[3], rounds, 3),
             )
             carry, history = repeat(train, (new, population, diverged, memories), inputs, show)
             (policy, value), population, diverged, _ = carry
-            trained, rest = training.polished(
-                problem, lambda _: policy, (value, population, diverged), polishing, keys[4], show
-            )
-            return training.conclude(
-                problem,
-                lambda _: policy,
-                trained,
-                (history, rest),
-                _UPDATES_PER_ROUND,
-                self.tolerance,
-                keys[5],
-                lambda value, sample: _shortfall(value, sample, population.residents, smooth),
-            )
+            start = value, population, diverged
+            trained, after = polished(problem, lambda *_: policy, start, closing, keys[4], show)
+            stages = [Stage(history, _UPDATES_PER_ROUND), *after]
+            judge = lambda value, sample: _shortfall(value, sample, population.residents, smooth)
+            return conclude(problem, policy, trained, stages, self.tolerance, keys[5], judge)
 
 
 @eqx.filter_jit
@@ -195,8 +201,8 @@ def _shortfall(
 ) -> tuple[Scalar, Scalar]:
     """What the greedy control would add: the mean share of the reward, and the largest."""
     states, times, controls = (leaf[-1, : min(residents, _JUDGED_STATES)] for leaf in sample[:3])
-    greedy = GreedyPolicy(critic, jnp.ones_like(critic.scale), smooth and controls[0].size > 1)
-    both = jnp.stack([controls, jax.vmap(lambda x, t: greedy(x, t))(states, times)])
+    better = greedy(critic, smooth=smooth and controls[0].size > 1)
+    both = jnp.stack([controls, jax.vmap(lambda x, t: better(x, t))(states, times)])
     each = jax.vmap(lambda *point: terms(critic, *point))
     own, best = jax.vmap(lambda controls: each(states, times, controls))(both)
     gain, tiny = jnp.maximum((best - own).sum(-1), 0), jnp.finfo(own.dtype).tiny

@@ -1,6 +1,7 @@
 """The loop over rounds of training: its progress bar, and its guard against divergence."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
@@ -8,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._arrays import is_traced
 
@@ -76,3 +77,15 @@ def progress_bar(name: str, rounds: int, wanted: bool | None) -> Iterator[Show]:
                 console.print(f"{name} {status}", highlight=False)
 
         yield show
+
+
+def split(key: PRNGKeyArray, *shape: int) -> Any:
+    """Raw keys. They are NumPy's outside `jit`, so that picking one compiles nothing."""
+    count = math.prod(shape)
+    keys = _split(key, max(4096, count))
+    return (keys if is_traced(keys) else np.asarray(keys))[:count].reshape(*shape, 2)
+
+
+@eqx.filter_jit
+def _split(key: PRNGKeyArray, count: int) -> Array:
+    return jax.random.bits(key, (count, 2), jnp.uint32)

@@ -20,7 +20,7 @@ from .._results import RESULTS
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
 from ..control._solution import Solution, as_pointwise, make_solution
 from ..simulation._dynamics import Dynamics, Held, clip
-from ._equation import GreedyPolicy
+from ._equation import greedy
 from ._functions import Frame, LearnedPolicy, LearnedValue, is_default
 from ._network import Packed, ShallowNetwork, pack
 
@@ -186,7 +186,7 @@ def _rebuild(
                 "was trained, with the same activation."
             )
     return make_solution(
-        functions.get("policy", GreedyPolicy(value, jnp.ones_like(value.scale))),
+        functions.get("policy", greedy(value)),
         value,
         state_shape=problem.state_shape,
         horizon=last,

@@ -1,10 +1,10 @@
-"""What the two learning solvers share: their options, their start and their verdict."""
+"""What the two learning solvers share: their options and their start."""
 
 import dataclasses
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -16,31 +16,21 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import as_box, as_float, is_traced
 from .._errors import InputError
-from .._results import RESULTS
 from ..control._problem import AbstractProblem
-from ..control._solution import Control, Horizon, Scalar, Solution, State, make_solution
+from ..control._solution import Horizon, Scalar
 from ..control._solver import AbstractSolver
-from ._equation import terms
-from ._fit import first_polished, polish
-from ._functions import TIME_INPUTS, Frame, LearnedValue, is_default
-from ._network import pack, shallow_network
-from ._population import Population, Sample, Survey, roam, spread_over
-from ._rounds import Record, Show, repeat, unless_diverged
+from ._functions import TIME_INPUTS, Frame, LearnedValue
+from ._network import calmed, pack, shallow_network
+from ._population import Population, spread_over
 
-Policy = Callable[[State, Scalar], Control]
-
-# Steps of the population, as shares of the state's time scale: long while training, so that
-# samples differ, and short at the end, so that the steady state has little bias.
-TRAINING_STRIDE = 0.25
-_FINAL_STRIDE = 0.1
-_SETTLING_ROUNDS = 4
 _MOST_EXPLORED_DIMENSIONS = 3
-_FEW_WEIGHTS = 300
-_MOST_LOST = 0.1
-_DIVERGED_MISFIT = 10.0
 
 # One instance, so that every solve shares compiled code. `rates` gives it its learning rate.
-_ADAM = optax.chain(optax.clip_by_global_norm(10.0), optax.adam(1.0, b2=0.99))
+_ADAM = optax.chain(
+    optax.clip_by_global_norm(10.0),
+    optax.adam(1.0, b2=0.99),
+    optax.stateless(lambda changes, _: calmed(changes)),
+)
 
 
 class AbstractNeuralSolver(AbstractSolver):
@@ -50,7 +40,7 @@ class AbstractNeuralSolver(AbstractSolver):
 
     _: dataclasses.KW_ONLY
     key: PRNGKeyArray
-    steps: int | None = None
+    steps: int = 800
     batch_size: int = 256
     learning_rate: float = 0.03
     network: Callable[[Array], Array] | None = None
@@ -65,7 +55,7 @@ class AbstractNeuralSolver(AbstractSolver):
         typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
         if not (typed or (dtype == np.uint32 and self.key.ndim)):
             raise InputError(f"`key` must be a JAX key, such as `jax.random.key(0)`: {self.key!r}.")
-        require_count("steps", 1 if self.steps is None else self.steps, 1)
+        require_count("steps", self.steps, 1)
         require_count("batch_size", self.batch_size, 16)
         for name in ("learning_rate", "tolerance"):
             require_positive(name, getattr(self, name))
@@ -180,189 +170,3 @@ def _begin(
         pack(network), Frame(centre, width, one, horizon), one, 0 * one, pack(problem)
     )
     return value, Population(spread_over(problem, uniform), times, horizon, residents)
-
-
-def settle(
-    problem: AbstractProblem,
-    policy: Policy,
-    population: Population,
-    stride: float,
-    key: PRNGKeyArray,
-    look: Callable[[Sample, Survey], Any] = lambda sample, survey: {},
-) -> tuple[Population, Sample, Survey, Any]:
-    """Let the population roam for a while under one policy. Each round's `look` is returned."""
-    length, keys = np.asarray(stride, population.states.dtype), split(key, _SETTLING_ROUNDS + 1)
-
-    def body(population: Population, key: Array) -> tuple[Population, Any]:
-        population, sample, survey = roam(problem, policy, population, length, key)
-        return population, look(sample, survey)
-
-    population, looks = repeat(body, population, keys[1:], lambda record: None)
-    return *roam(problem, policy, population, length, keys[0]), looks
-
-
-def split(key: PRNGKeyArray, *shape: int) -> Any:
-    """Raw keys. They are NumPy's outside `jit`, so that picking one compiles nothing."""
-    count = math.prod(shape)
-    keys = _split(key, max(4096, count))
-    return (keys if is_traced(keys) else np.asarray(keys))[:count].reshape(*shape, 2)
-
-
-@eqx.filter_jit
-def _split(key: PRNGKeyArray, count: int) -> Array:
-    return jax.random.bits(key, (count, 2), jnp.uint32)
-
-
-@eqx.filter_jit
-def scaled_to(value: LearnedValue, survey: Survey) -> LearnedValue:
-    """An untrained value, with its inputs and its output scaled to the population."""
-    frame = Frame(survey.centre, survey.width, survey.pace, value.frame.horizon)
-    scale = survey.variation / survey.pace
-    return LearnedValue(value.network, frame, scale, value.flow, value.problem)
-
-
-class Assessment(NamedTuple):
-    """How well a value meets its equation among the residents.
-
-    Attributes:
-        flow: The mean of the equation's terms, which is the value's best `flow`.
-        misfit: Their standard deviation, as a share of the reward's.
-        residual: The largest error, as a share of the largest term.
-    """
-
-    flow: Scalar
-    misfit: Scalar
-    residual: Scalar
-
-
-@eqx.filter_jit
-def assess(
-    value: LearnedValue, sample: Sample, survey: Survey, residents: int
-) -> tuple[Assessment, LearnedValue]:
-    """Assess a value, and move the default network's frame after the population."""
-    points = [leaf[:, :residents] for leaf in sample[:3]]
-    parts = jax.lax.map(lambda row: jax.vmap(lambda *point: terms(value, *point))(*row), points)
-    errors = parts.sum(-1)
-    flow = errors.mean()
-    largest = jnp.abs(parts).max() + jnp.finfo(flow.dtype).tiny
-    residual = jnp.abs(errors - flow).max() / largest
-    frame, network, scale = value.frame, value.network, value.scale
-    if is_default(value):
-        scale = survey.variation / survey.pace
-        frame, network = frame.moved(network, survey.centre, survey.width, value.scale / scale)
-    assessment = Assessment(flow, errors.std() / survey.variation, residual)
-    return assessment, LearnedValue(network, frame, scale, flow, value.problem)
-
-
-def record_of(survey: Survey, assessment: Assessment, diverged: Array) -> Record:
-    return {"reward": survey.reward, "misfit": assessment.misfit, "diverged": diverged}
-
-
-def polishing_rounds(value: LearnedValue, most: int) -> int:
-    """Many if the whole network can be polished, one for its last layers, or none."""
-    first = first_polished(value)
-    return most if first == 0 else int(first < len(value.network.floats))
-
-
-def polished(
-    problem: AbstractProblem,
-    policy_of: Callable[[LearnedValue], Policy],
-    start: tuple[LearnedValue, Population, Array],
-    rounds: int,
-    key: PRNGKeyArray,
-    show: Show,
-) -> tuple[tuple[LearnedValue, Population, Array], Record]:
-    """Rounds of second-order policy evaluation, each on a fresh sample."""
-    dtype = start[1].states.dtype
-    # An iteration's cost grows as the square of the number of weights.
-    few = sum(leaf.size for leaf in start[0].network.floats) <= _FEW_WEIGHTS
-    iterations = np.asarray(8 if few else 2, np.int32)
-    stride = np.asarray(TRAINING_STRIDE, dtype)
-
-    def body(carry: tuple, key: Array) -> tuple[tuple, Record]:
-        old, population, diverged, damping = carry
-        population, sample, survey = roam(problem, policy_of(old), population, stride, key)
-        assessment, value = assess(old, sample, survey, population.residents)
-        value, damping = polish(value, sample, damping, iterations)
-        value, diverged = unless_diverged(value, old, value.network.floats, diverged)
-        return (value, population, diverged, damping), record_of(survey, assessment, diverged)
-
-    if not rounds:
-        return start, {}
-    carry, history = repeat(body, (*start, np.asarray(1e-4, dtype)), split(key, rounds), show)
-    return carry[:3], history
-
-
-def conclude(
-    problem: AbstractProblem,
-    policy_of: Callable[[LearnedValue], Policy],
-    trained: tuple[LearnedValue, Population, Array],
-    histories: tuple[Record, Record],
-    updates: int,
-    tolerance: Any,
-    key: PRNGKeyArray,
-    shortfall_of: Callable[[LearnedValue, Sample], tuple[Scalar, Scalar]] | None = None,
-) -> Solution:
-    """Set the value's constant, and judge the result, on states that training never saw."""
-    value, population, diverged = trained
-
-    def look(sample: Sample, survey: Survey) -> tuple[Assessment, Scalar]:
-        return assess(value, sample, survey, population.residents)[0], survey.lost
-
-    _, sample, survey, looks = settle(
-        problem, policy_of(value), population, _FINAL_STRIDE, key, look
-    )
-    shortfall = None if shortfall_of is None else shortfall_of(value, sample)
-    value, result, residual, stats = _verdict(
-        value, looks, survey, shortfall, diverged, as_float(tolerance)
-    )
-    return make_solution(
-        policy_of(value),
-        value,
-        state_shape=problem.state_shape,
-        horizon=value.frame.horizon,
-        residual=residual,
-        result=result,
-        stats=stats | {"history": _joined(*histories, updates)},
-    )
-
-
-@eqx.filter_jit
-def _verdict(
-    value: LearnedValue,
-    looks: tuple[Assessment, Float[Array, " rounds"]],
-    survey: Survey,
-    shortfall: tuple[Scalar, Scalar] | None,
-    diverged: Array,
-    tolerance: Scalar,
-) -> tuple[LearnedValue, RESULTS, Scalar, dict[str, Any]]:
-    (flow, misfit, residual), lost = looks
-    flow, misfit, residual, lost = flow.mean(), misfit.mean(), residual.max(), lost.mean()
-    stats = {"misfit": misfit, "state_mean": survey.centre, "state_deviation": survey.width}
-    error = misfit
-    if shortfall is not None:
-        # The critic is only the judge here, so it may be rougher than the policy.
-        error = jnp.maximum(shortfall[0], misfit / 10)
-        stats["shortfall"], residual = shortfall[0], jnp.maximum(residual, shortfall[1])
-    result = RESULTS.successful
-    for failed, code in (
-        (~(error <= tolerance), RESULTS.not_converged),
-        (lost > _MOST_LOST, RESULTS.state_leaves_region),
-        (diverged | ~(misfit < _DIVERGED_MISFIT), RESULTS.diverged),
-        (~diverged & jnp.isnan(survey.reward), RESULTS.nonfinite),
-    ):
-        result = RESULTS.where(failed, code, result)
-    flow = jnp.where(jnp.isfinite(flow), flow, 0)
-    return eqx.tree_at(lambda value: value.flow, value, flow), result, residual, stats
-
-
-def _joined(first_order: Record, second_order: Record, updates: int) -> Record:
-    arrays = jnp if is_traced((first_order, second_order)) else np
-    history = {
-        name: arrays.concatenate([column, second_order[name]]) if second_order else column
-        for name, column in first_order.items()
-        if name != "diverged"
-    }
-    rounds, index = len(first_order["reward"]), np.arange(len(history["reward"]))
-    history |= {"step": updates * np.minimum(index, rounds), "polishing": index >= rounds}
-    return jax.device_put(history)

@@ -38,8 +38,10 @@ def plot_training(
         figures = np.append(figures, solution.stats["misfit"])
         ax.set_yscale("log")
     ax.plot(figures, marker=".")
-    if polishing.any():
-        ax.axvspan(polishing.argmax(), len(polishing), color="0.9", zorder=0, label="polishing")
+    edges = np.flatnonzero(np.diff(polishing, prepend=False, append=False)).reshape(-1, 2)
+    shades = [ax.axvspan(first, last, color="0.9", zorder=0) for first, last in edges]
+    if shades:
+        shades[0].set_label("polishing")
         ax.legend(frameon=False)
     ax.set(xlabel="rounds of training", ylabel=_LABELS[quantity])
     return ax
