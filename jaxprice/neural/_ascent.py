@@ -54,7 +54,10 @@ def best_control(
         return jnp.where(pinned, control - corner, -slope)
 
     def divide(linear: Callable[[Control], Control], target: Control) -> Control:
-        return cg(linear, target, tol=float(jnp.finfo(target.dtype).eps) ** 0.5)[0]
+        # On its own `cg` starts from an array made from `target`, which reverse mode refuses.
+        precision = float(jnp.finfo(target.dtype).eps) ** 0.5
+        solve = lambda product, vector: cg(product, vector, tol=precision)[0]
+        return jax.lax.custom_linear_solve(linear, target, solve, symmetric=True)
 
     return jax.lax.custom_root(condition, found, lambda _, control: control, divide)
 

@@ -2,6 +2,10 @@
 
 The loss is the variance of the residual, not its mean square. The mean belongs to the value's
 flow, which is set from it at the end.
+
+Early in training `patience` is below 1, and the equation discounts more steeply than the problem
+does. Even a policy that lets the state explode then has a finite value, so policy iteration starts
+on the stable solution and follows it. The equation's other solutions send the state to infinity.
 """
 
 from collections.abc import Callable
@@ -14,7 +18,7 @@ import jax.scipy.linalg
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..control._solution import Scalar
+from ..control._solution import Control, Scalar, State
 from ._equation import terms
 from ._functions import LearnedPolicy, LearnedValue
 from ._population import Sample
@@ -22,6 +26,8 @@ from ._population import Sample
 Function = TypeVar("Function", LearnedValue, LearnedPolicy)
 
 MOST_POLISHED = 1024
+# The extra discount rate at no patience, in paces. A square of the state grows at up to 2.
+_IMPATIENCE = 4.0
 
 
 def descend(
@@ -52,8 +58,11 @@ def trainable(function: LearnedValue | LearnedPolicy) -> Any:
     return eqx.filter(function.network.open(), eqx.is_inexact_array)
 
 
-def residuals(value: LearnedValue, points: Sample) -> Float[Array, " points"]:
-    return jax.vmap(lambda *point: terms(value, *point).sum())(*points[:3])
+def _residual(
+    value: LearnedValue, patience: Scalar, state: State, time: Scalar, control: Control
+) -> Scalar:
+    extra = _IMPATIENCE * value.frame.pace * (1 - patience) ** 2
+    return terms(value, state, time, control).sum() - extra * value.relative(state, time)
 
 
 def _variance(errors: Float[Array, "*points"], weights: Float[Array, "*points"]) -> Scalar:
@@ -66,6 +75,7 @@ def fit(
     value: LearnedValue,
     sample: Sample,
     variation: Scalar,
+    patience: Scalar,
     optimiser: Any,
     memory: Any,
     rates: Float[Array, " updates"],
@@ -75,7 +85,8 @@ def fit(
 
     def loss(value: LearnedValue, key: PRNGKeyArray) -> Scalar:
         points = sample.drawn(sample.times.shape[1], key)
-        return _variance(residuals(value, points) / variation, points.weights)
+        errors = jax.vmap(lambda *point: _residual(value, patience, *point))(*points[:3])
+        return _variance(errors / variation, points.weights)
 
     return descend(loss, value, optimiser, memory, rates, key)
 
@@ -92,7 +103,7 @@ def first_polished(value: LearnedValue) -> int:
 
 @eqx.filter_jit
 def polish(
-    value: LearnedValue, sample: Sample, damping: Scalar, iterations: Array
+    value: LearnedValue, sample: Sample, patience: Scalar, damping: Scalar, iterations: Array
 ) -> tuple[LearnedValue, Scalar]:
     """Levenberg–Marquardt steps on a small network, or on the last layers of a large one."""
     first, floats = first_polished(value), value.network.floats
@@ -101,7 +112,7 @@ def polish(
     weights = jnp.ravel(sample.weights) / sample.weights.sum()
     centred = lambda rows: ((rows - weights @ rows).T * jnp.sqrt(weights)).T
     over_sample = lambda function: jax.lax.map(lambda row: jax.vmap(function)(*row), sample[:3])
-    residual = lambda vector, *point: terms(rebuilt(vector), *point).sum()
+    residual = lambda vector, *point: _residual(rebuilt(vector), patience, *point)
 
     def iterate(_: int, carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
         vector, damping = carry

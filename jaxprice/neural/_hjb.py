@@ -1,6 +1,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -19,6 +20,7 @@ from ._stages import (
     conclude,
     polished,
     record_of,
+    rising_patience,
     scaled_to,
     settle,
 )
@@ -30,8 +32,6 @@ from ._training import (
 
 _UPDATES_PER_ROUND = 32
 _POLISHING_ROUNDS = 8
-# The share of training over which the policy goes from myopic to far-sighted.
-_RAMP = 0.15
 
 
 class NeuralHJB(AbstractNeuralSolver):
@@ -71,14 +71,16 @@ class NeuralHJB(AbstractNeuralSolver):
         value, population = self.begin(problem, horizon, network, keys[0])
         dtype, stepper = population.states.dtype, self.stepper
         rounds, stride = -(-self.steps // _UPDATES_PER_ROUND), np.asarray(TRAINING_STRIDE, dtype)
-        opening, foresights, closing = self._foresights(value, rounds)
+        opening, patiences, closing = self._patiences(value, rounds)
 
         def train(carry: tuple, inputs: tuple[Array, Array, Array]) -> tuple[tuple, Record]:
-            (old, population, diverged, memory), (foresight, rates, keys) = carry, inputs
-            policy = _roughly_greedy(old, foresight)
+            (old, population, diverged, memory), (patience, rates, keys) = carry, inputs
+            policy = _roughly_greedy(old, patience)
             population, sample, survey = roam(problem, policy, population, stride, keys[0])
             assessment, value = assess(old, sample, survey, population.residents)
-            value, memory = fit(value, sample, survey.variation, stepper, memory, rates, keys[1])
+            value, memory = fit(
+                value, sample, survey.variation, patience, stepper, memory, rates, keys[1]
+            )
             value, diverged = unless_diverged(value, old, value.network.floats, diverged)
             return (value, population, diverged, memory), record_of(survey, assessment, diverged)
 
@@ -92,32 +94,30 @@ class NeuralHJB(AbstractNeuralSolver):
             start, before = polished(problem, _roughly_greedy, start, opening, keys[2], show)
             memory = eqx.filter_jit(stepper.init)(trainable(value))
             rates = self.rates(rounds, _UPDATES_PER_ROUND, dtype)
-            inputs = foresights.astype(dtype), rates, split(keys[3], rounds, 2)
+            inputs = patiences.astype(dtype), rates, split(keys[3], rounds, 2)
             carry, records = repeat(train, (*start, memory), inputs, show)
             trained, after = polished(problem, _roughly_greedy, carry[:3], closing, keys[4], show)
             stages = [*before, Stage(records, _UPDATES_PER_ROUND), *after]
             policy = _roughly_greedy(trained[0], 1.0)
             return conclude(problem, policy, trained, stages, self.tolerance, keys[5])
 
-    def _foresights(
+    def _patiences(
         self, value: LearnedValue, rounds: int
     ) -> tuple[list[float], np.ndarray, list[float]]:
-        """How much the policy heeds the value in each round: polishing, optimiser, polishing.
-
-        Policy iteration from the myopic policy heads for the stable solution, wherever the network
-        starts. The equation's other solutions send the state off to infinity.
-        """
-        ramp = np.minimum(np.arange(rounds) / (_RAMP * rounds), 1)
+        """The patience in each round of the three stages: polishing, optimiser, polishing."""
+        ramp = rising_patience(rounds)
         if not (self.polish and can_polish(value)):
             return [], ramp, []
         if first_polished(value) == 0:
-            return [], ramp, [1.0] * _POLISHING_ROUNDS
+            # The first round wipes out whatever shape the user's network starts with.
+            return [] if self.network is None else [0.0], ramp, [1.0] * _POLISHING_ROUNDS
         # Least squares gets a large network's last layer right at once, which spares the other
         # layers the noise of early steps. After Adam has cooled, it would only fit the sample.
         cooled = self.network is None and self.optimiser is None
-        return [0.0, 0.5, 1.0, 1.0], np.ones(rounds), [] if cooled else [1.0, 1.0]
+        return [0.0, 0.25, 0.5, 0.75, 1.0, 1.0], np.ones(rounds), [] if cooled else [1.0, 1.0]
 
 
-def _roughly_greedy(value: LearnedValue, foresight: Any) -> GreedyPolicy:
-    # An error in the control enters the equation only by its square.
-    return greedy(value, foresight, tolerance=1e-4)
+def _roughly_greedy(value: LearnedValue, patience: Any) -> GreedyPolicy:
+    # The policy starts myopic, so that an untrained network cannot mislead it. An error in the
+    # control enters the equation only by its square.
+    return greedy(value, jnp.minimum(4 * patience, 1), tolerance=1e-4)

@@ -28,6 +28,7 @@ from ._stages import (
     conclude,
     polished,
     record_of,
+    rising_patience,
     scaled_to,
     settle,
 )
@@ -41,8 +42,9 @@ from ._training import (
 
 _UPDATES_PER_ROUND = 16
 _POLISHING_ROUNDS = 2
-# The default step, as a share of the state's time scale.
-_STRIDE = 0.08
+# The default step at the first and the last round, as a share of the state's time scale. Long
+# steps look past a poor critic, and short ones shed Euler's bias once the critic is good.
+_STRIDES = 0.12, 0.02
 # The score estimator's blur at the first and the last round, in widths of the control.
 _SPREADS = 0.5, 0.02
 _JUDGED_STATES = 64
@@ -105,14 +107,17 @@ class PolicyGradient(AbstractNeuralSolver):
         stride = np.asarray(TRAINING_STRIDE, dtype)
         dt = None if self.dt is None else as_float(self.dt)
 
-        def train(carry: tuple, inputs: tuple[Array, Array, Array]) -> tuple[tuple, Record]:
-            (old, population, diverged, memories), (spread, rates, keys) = carry, inputs
+        def train(carry: tuple, inputs: tuple[Array, ...]) -> tuple[tuple, Record]:
+            (old, population, diverged, memories), (patience, share, spread, rates, keys) = (
+                carry,
+                inputs,
+            )
             population, sample, survey = roam(problem, old[0], population, stride, keys[0])
             assessment, value = assess(old[1], sample, survey, population.residents)
             value, recalled = fit(
-                value, sample, survey.variation, stepper, memories[1], rates, keys[1]
+                value, sample, survey.variation, patience, stepper, memories[1], rates, keys[1]
             )
-            settings = self.rollout, dt, None if smooth else spread
+            settings = self.rollout, dt, share, None if smooth else spread
             policy, memory = _improve(
                 old[0], value, sample, survey, settings, stepper, memories[0], rates, keys[2]
             )
@@ -130,6 +135,8 @@ class PolicyGradient(AbstractNeuralSolver):
             new, diverged = unless_diverged(new, (policy, value), weights, np.array(False))
             memories = tuple(eqx.filter_jit(stepper.init)(trainable(part)) for part in new)
             inputs = (
+                rising_patience(rounds).astype(dtype),
+                np.geomspace(*_STRIDES, rounds).astype(dtype),
                 np.geomspace(*_SPREADS, rounds).astype(dtype),
                 self.rates(rounds, _UPDATES_PER_ROUND, dtype),
                 split(keys[3], rounds, 3),
@@ -169,16 +176,16 @@ def _improve(
     critic: LearnedValue,
     sample: Sample,
     survey: Survey,
-    settings: tuple[int, Scalar | None, Scalar | None],
+    settings: tuple[int, Scalar | None, Scalar, Scalar | None],
     optimiser: Any,
     memory: Any,
     rates: Float[Array, " updates"],
     key: PRNGKeyArray,
 ) -> tuple[LearnedPolicy, Any]:
-    steps, dt, spread = settings
+    steps, dt, share, spread = settings
     if isinstance(critic.problem.open(), AbstractPeriodicProblem):
         dt = jnp.ones_like(survey.pace)
-    dt = _STRIDE / survey.pace if dt is None else dt.astype(survey.pace.dtype)
+    dt = share / survey.pace if dt is None else dt.astype(survey.pace.dtype)
     if is_default(policy):
         moved = policy.frame.moved(policy.network, survey.centre, survey.width, jnp.ones_like(dt))
         policy = eqx.tree_at(lambda policy: (policy.frame, policy.network), policy, moved)

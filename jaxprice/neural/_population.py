@@ -20,6 +20,8 @@ MOVES = 16
 _BLUR = 0.02
 _REACH = 4.0
 _EXPLORER_RESTART = 0.25
+# The least width, as a share of `state_bounds`, of a network that must cover them.
+_EXPLORED_WIDTH = 0.1
 
 
 class Population(eqx.Module):
@@ -36,7 +38,8 @@ class Survey(NamedTuple):
 
     Attributes:
         centre: The mean state, flattened.
-        width: Its standard deviation.
+        deviation: Its standard deviation.
+        width: The unit of distance for a network's inputs.
         pace: How fast the state moves, in widths per unit of time.
         reward: The mean reward.
         variation: The part of the reward that a value function must explain.
@@ -44,6 +47,7 @@ class Survey(NamedTuple):
     """
 
     centre: Float[Array, " n"]
+    deviation: Float[Array, " n"]
     width: Float[Array, " n"]
     pace: Scalar
     reward: Scalar
@@ -158,6 +162,9 @@ def roam(
     )
     rewards = jax.vmap(jax.vmap(lambda x, u: problem.reward(x, u)))(states, controls).astype(dtype)
     survey = _survey(problem, states[:, :residents], rewards[:, :residents], paces, losses, horizon)
+    if residents < paths:
+        least = _EXPLORED_WIDTH * jnp.ravel(high - low)
+        survey = survey._replace(width=jnp.maximum(survey.width, least))
 
     # Far from the residents errors are larger and matter less, so they must not rule the fit.
     distance = jnp.mean(
@@ -185,6 +192,7 @@ def _survey(
         ending += 1 / horizon
     return Survey(
         jnp.ravel(states.mean(0)),
+        jnp.ravel(states.std(0)),
         jnp.ravel(width_of(problem, states)),
         pace,
         rewards.mean(),

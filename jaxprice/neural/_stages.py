@@ -26,6 +26,7 @@ Policy = Callable[[State, Scalar], Control]
 TRAINING_STRIDE = 0.25
 _FINAL_STRIDE = 0.1
 _SETTLING_ROUNDS = 4
+_IMPATIENT_SHARE = 0.35
 _FEW_WEIGHTS = 300
 _MOST_LOST = 0.1
 _DIVERGED_MISFIT = 10.0
@@ -102,32 +103,37 @@ class Stage(NamedTuple):
     updates: int
 
 
+def rising_patience(rounds: int) -> np.ndarray:
+    """The patience in each round of the optimiser: from 0 up to 1, where it stays."""
+    return np.minimum(np.arange(rounds) / (_IMPATIENT_SHARE * rounds), 1)
+
+
 def polished(
     problem: AbstractProblem,
     policy_of: Callable[[LearnedValue, Scalar], Policy],
     start: tuple[LearnedValue, Population, Array],
-    foresights: Sequence[float],
+    patiences: Sequence[float],
     key: PRNGKeyArray,
     show: Show,
 ) -> tuple[tuple[LearnedValue, Population, Array], list[Stage]]:
-    """A round of second-order policy evaluation for each of `foresights`, on fresh samples."""
+    """A round of second-order policy evaluation for each of `patiences`, on fresh samples."""
     dtype = start[1].states.dtype
     # An iteration's cost grows as the square of the number of weights.
     few = sum(leaf.size for leaf in start[0].network.floats) <= _FEW_WEIGHTS
     iterations, stride = np.asarray(8 if few else 2, np.int32), np.asarray(TRAINING_STRIDE, dtype)
 
     def body(carry: tuple, inputs: tuple[Scalar, Array]) -> tuple[tuple, Record]:
-        (old, population, diverged, damping), (foresight, key) = carry, inputs
-        policy = policy_of(old, foresight)
+        (old, population, diverged, damping), (patience, key) = carry, inputs
+        policy = policy_of(old, patience)
         population, sample, survey = roam(problem, policy, population, stride, key)
         assessment, value = assess(old, sample, survey, population.residents)
-        value, damping = polish(value, sample, damping, iterations)
+        value, damping = polish(value, sample, patience, damping, iterations)
         value, diverged = unless_diverged(value, old, value.network.floats, diverged)
         return (value, population, diverged, damping), record_of(survey, assessment, diverged)
 
-    if not foresights:
+    if not patiences:
         return start, []
-    inputs = np.asarray(foresights, dtype), split(key, len(foresights))
+    inputs = np.asarray(patiences, dtype), split(key, len(patiences))
     carry, records = repeat(body, (*start, np.asarray(1e-4, dtype)), inputs, show)
     return carry[:3], [Stage(records, 0)]
 
@@ -174,7 +180,7 @@ def _verdict(
 ) -> tuple[LearnedValue, RESULTS, Scalar, dict[str, Any]]:
     (flow, misfit, residual), lost = looks
     flow, misfit, residual, lost = flow.mean(), misfit.mean(), residual.max(), lost.mean()
-    stats = {"misfit": misfit, "state_mean": survey.centre, "state_deviation": survey.width}
+    stats = {"misfit": misfit, "state_mean": survey.centre, "state_deviation": survey.deviation}
     error = misfit
     if shortfall is not None:
         # The critic is only the judge here, so it may be rougher than the policy.
