@@ -68,6 +68,8 @@ from .neural._storage import load_solution as load_solution
 from .neural._storage import save_solution as save_solution
 from .report._html import write_report as write_report
 from .report._learned_plots import plot_training as plot_training
+from .report._repricing_plots import plot_price_war as plot_price_war
+from .report._repricing_plots import plot_response_curves as plot_response_curves
 from .report._risk_plots import plot_crossing as plot_crossing
 from .report._risk_plots import plot_fan as plot_fan
 from .report._risk_plots import plot_tail_risk as plot_tail_risk

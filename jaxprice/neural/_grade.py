@@ -29,9 +29,10 @@ from ._training import require_count, require_positive
 _STRIDE = 0.2
 _SEGMENT = 32
 _MOST_SEGMENTS = 256
-# Paths run until this much discounting has built up, or for the most steps.
+# Paths run until this much discounting has built up, or for the most steps. Later losses are
+# taken to repeat.
 _DISCOUNTING = 4.0
-_MOST_STEPS = 8192
+_MOST_STEPS = 1024
 _FEWEST_STATES = 2048
 
 
@@ -102,7 +103,7 @@ def grade(
     require_count("paths", paths, 2)
     if dt is not None:
         require_positive("dt", dt)
-    problem, keys = as_arrays(problem), split(key, 4)
+    problem, keys = as_arrays(problem), split(key, 6)
     periodic = isinstance(problem, AbstractPeriodicProblem)
     policy = policy.policy if isinstance(policy, Solution) else policy
     best = _checked_best(problem, best, horizon)
@@ -121,23 +122,29 @@ def grade(
     rate, step = float(problem.discount_rate), dt or 1.0
     length = horizon or step * _rounded(min(_DISCOUNTING / rate / step, _MOST_STEPS))
     first = np.asarray(steady)[:paths] if start is None else as_float(start)
-    difference = compare(
-        problem,
-        best.policy,
-        policy,
-        first,
-        length,
-        dt,
-        paths=paths,
-        key=keys[2],
-        control_variate=best.value,
-        terminal_value=None if horizon else best.value,
-    ).difference
-    # Past the last step, losses are taken to go on as they have so far.
-    stretch = 1.0 if horizon else -1 / math.expm1(-rate * length)
-    lost, error = (
-        stretch * np.asarray(x) for x in (difference.estimate, difference.standard_error)
-    )
+    run: dict[str, Any] = {"horizon": length, "dt": dt, "paths": paths}
+
+    def loss(policy: Any, start: Any, key: PRNGKeyArray) -> np.ndarray:
+        tail = None if horizon else best.value
+        options: dict[str, Any] = {
+            "key": key,
+            "control_variate": best.value,
+            "terminal_value": tail,
+        }
+        found = compare(problem, best.policy, policy, start, **run, **options).difference
+        return np.array([found.estimate, found.standard_error])
+
+    early, left = loss(policy, first, keys[2]), math.exp(-rate * length)
+    if horizon:
+        lost, error = early
+    elif left < 1.01 * math.exp(-_DISCOUNTING):
+        lost, error = early / (1 - left)
+    else:
+        # Most of the value lies beyond the last step, so measure again once the start is forgotten.
+        settled = simulate(problem, policy, first, **run, key=keys[4]).final_state
+        onward = TimeDependent(_Later(rules[0], length))
+        late = loss(onward, settled, keys[5]) * left / (1 - left)
+        lost, error = early[0] + late[0], np.hypot(early[1], late[1])
 
     if steady is None:
         states, times = _visited(problem, best, first, length, dt, horizon is None, keys[3])
@@ -151,6 +158,14 @@ def grade(
     with np.errstate(divide="ignore", invalid="ignore"):
         shares = [np.where(amount == 0, 0, amount / size) for amount in (lost, error)]
     return Grade(*jax.device_put([lost, error, worth, *shares, typical, worst, states]))
+
+
+class _Later(eqx.Module):
+    rule: Any
+    delay: float
+
+    def __call__(self, state: Array, time: Scalar) -> Array:
+        return self.rule(state, time + self.delay)
 
 
 def _checked_best(problem: AbstractProblem, best: Solution | None, horizon: Any) -> Solution:
