@@ -49,14 +49,6 @@ from .markets._price_timing import static_price as static_price
 from .markets._product_line import ProductLine as ProductLine
 from .markets._reference_price import ReferencePriceMarket as ReferencePriceMarket
 from .markets._rival import RivalMarket as RivalMarket
-from .report._html import write_report as write_report
-from .report._learning_plots import plot_learned_sensitivity as plot_learned_sensitivity
-from .report._learning_plots import plot_price_plan as plot_price_plan
-from .report._repricing_plots import plot_price_war as plot_price_war
-from .report._repricing_plots import plot_response_curves as plot_response_curves
-from .report._risk_plots import plot_crossing as plot_crossing
-from .report._risk_plots import plot_fan as plot_fan
-from .report._risk_plots import plot_tail_risk as plot_tail_risk
 from .neural._environment import Environment as Environment
 from .neural._environment import TimeStep as TimeStep
 from .neural._grade import Grade as Grade
@@ -68,6 +60,8 @@ from .neural._storage import load_solution as load_solution
 from .neural._storage import save_solution as save_solution
 from .report._html import write_report as write_report
 from .report._learned_plots import plot_training as plot_training
+from .report._learning_plots import plot_learned_sensitivity as plot_learned_sensitivity
+from .report._learning_plots import plot_price_plan as plot_price_plan
 from .report._repricing_plots import plot_price_war as plot_price_war
 from .report._repricing_plots import plot_response_curves as plot_response_curves
 from .report._risk_plots import plot_crossing as plot_crossing
