@@ -23,6 +23,7 @@ from .calibration._fit import Fit as Fit
 from .calibration._forecast import Forecasts as Forecasts
 from .calibration._forecast import forecast as forecast
 from .calibration._product import ProductFit as ProductFit
+from .control._collocation import Collocation as Collocation
 from .control._dynamic_programming import DynamicProgramming as DynamicProgramming
 from .control._finite_difference import FiniteDifference as FiniteDifference
 from .control._finite_difference import Penalty as Penalty

@@ -111,6 +111,11 @@ class Solved(eqx.Module):
     steps: Int[Array, ""]
 
 
+def unsolved(guess: Nodal, control_shape: tuple[int, ...], terms: int) -> Solved:
+    zeros, controls = jnp.zeros_like(guess), jnp.zeros(guess.shape + control_shape, guess.dtype)
+    return Solved(guess, controls, [zeros] * terms, zeros + 1, jnp.array(0))
+
+
 def iterate_policies(equation: Equation, guess: Nodal, max_steps: int, accuracy: float) -> Solved:
     """Policy iteration, which is Newton's method here. No derivative.
 
@@ -136,9 +141,7 @@ def iterate_policies(equation: Equation, guess: Nodal, max_steps: int, accuracy:
         going = (largest > accuracy) & ~stalled & (last.steps + 1 < max_steps)
         return Solved(values, controls, coefficients, doubt, last.steps + 1), largest, going
 
-    controls = jnp.zeros(guess.shape + scheme.chooser.problem.control_shape, guess.dtype)
-    zeros = jnp.zeros_like(guess)
-    start = Solved(guess, controls, [zeros] * scheme.terms, zeros, jnp.array(0))
+    start = unsolved(guess, scheme.chooser.problem.control_shape, scheme.terms)
     carry = (start, jnp.array(jnp.inf, guess.dtype), jnp.array(True))
     return jax.lax.while_loop(lambda carry: carry[2], step, carry)[0]
 

@@ -70,11 +70,13 @@ def examine(
 
     # These are errors in the value itself, which is far more accurate than the residual suggests.
     allowance = jnp.maximum(tolerance / 100, 100 * jnp.finfo(dtype).eps ** 0.75)
+    # The last step of Newton's method is far larger than the error that it leaves.
+    unsettled = doubt > jnp.maximum(allowance, 5 * jnp.finfo(dtype).eps ** 0.5)
     missed = RESULTS.not_converged if dtype == jnp.float64 else RESULTS.needs_float64
     result = RESULTS.successful
     for failed, cause in (
         (boundary_error > allowance, RESULTS.state_leaves_region),
-        (~(residual <= tolerance) | (worst(doubt) > allowance), missed),
+        (~(residual <= tolerance) | jnp.any(inside & unsettled), missed),
         (~jnp.isfinite(residual), RESULTS.nonfinite),
         (exhausted & ((boundary_error > 0.05) | jnp.any(inside & cramped)), RESULTS.unbounded),
     ):
@@ -83,7 +85,7 @@ def examine(
         (result == RESULTS.successful) & jnp.any(inside & cramped), missed, result
     )
 
-    bad = ~(errors <= tolerance) | cramped | (jnp.maximum(doubt, leak) > allowance)
+    bad = ~(errors <= tolerance) | cramped | unsettled | (leak > allowance)
     widths = (wanted[1] - wanted[0]).reshape(-1, *[1] * inside.ndim)
     furthest = beyond / widths >= jnp.max(beyond / widths, (0, 1))
     room = jnp.where(bad & furthest, beyond, jnp.inf).reshape(2, len(nodes), -1).min(-1)

@@ -74,10 +74,10 @@ class _AbstractDifferences(AbstractGridSolver):
         stats: dict[str, Any] = {}
         if horizon is None:
             equation = Equation(scheme, rate, -rate * pilot.level, pilot.level)
-            guess = pilot.mesh.resample(pilot.solved.values, stencil.mesh)
+            guess, leaked = pilot.on(stencil.mesh)
             solved = iterate_policies(equation, guess, self.max_steps, 1e-8)
             table = Stationary(pilot.level, differentiable(equation, solved))
-            errors, stats["steps"] = (solved.doubt, leakage(stencil, solved, rate)), solved.steps
+            errors, stats["steps"] = (solved.doubt, jnp.abs(leaked)), solved.steps
             if axes > 1:
                 sites, fixed = without_gradient((stencil.sites, problem))
                 rows = jax.vmap(lambda cell, u: cell.is_monotone(fixed, u))(sites, solved.controls)

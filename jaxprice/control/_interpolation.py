@@ -132,10 +132,11 @@ class Mesh(eqx.Module):
         value, *derivatives = (tables[taken].ravel() for taken in wanted)
         return value, derivatives
 
-    def resample(self, values: Nodal, target: "Mesh") -> Nodal:
-        """The values at another grid's nodes. No derivative."""
+    def resample(self, values: Array, target: "Mesh") -> Array:
+        """One or more arrays over the nodes, at another grid's nodes. No derivative."""
         source, values, target = jax.lax.stop_gradient((self, values, target))
-        return source.jets(values, target.axis_states())[0]
+        move = lambda nodal: source.jets(nodal, target.axis_states())[0]
+        return move(values) if values.ndim == 1 else jax.vmap(move)(values)
 
 
 def cubic_mesh(layout: Layout, shape: Sequence[int]) -> Mesh:

@@ -1,7 +1,6 @@
 """Global maximisation over one scalar control, and the derivatives of any best control."""
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -71,23 +70,24 @@ def search_parabolas(
 ) -> Scalar:
     """`search`, exact and much cheaper, for an objective that is quadratic between its kinks."""
     args, low, high, kinks = without_gradient((args, low, high, list(kinks)))
-    ends = [jnp.clip(kink, low, high) for kink in kinks]
-    # Unrolled, sorting included, so that a whole grid's search fuses into one loop.
-    for i, j in itertools.combinations(range(len(ends)), 2):
-        ends[i], ends[j] = jnp.minimum(ends[i], ends[j]), jnp.maximum(ends[i], ends[j])
-    height = jax.jit(lambda control: objective(control, args), inline=True)
-    best = left = low
-    highest = on_left = height(low)
-    for right in [*ends, high]:
-        on_middle, on_right = height((left + right) / 2), height(right)
+    inner = [jnp.clip(kink, low, high) for kink in kinks]
+
+    def next_parabola(_: int, carry: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
+        left, on_left, best, highest = carry
+        right = high
+        for kink in inner:
+            right = jnp.where((kink > left) & (kink < right), kink, right)
+        on_middle, on_right = objective((left + right) / 2, args), objective(right, args)
         rise, sag = (on_right - on_left) / 2, (on_middle - on_left) + (on_middle - on_right)
         inside = jnp.abs(rise) < sag
         shift = rise / jnp.where(inside, sag, 1)
         peak = jnp.where(inside, (left + right + shift * (right - left)) / 2, right)
         on_peak = jnp.where(inside, on_middle + rise * shift / 2, on_right)
-        best, highest = jnp.where(on_peak > highest, peak, best), jnp.maximum(on_peak, highest)
-        left, on_left = right, on_right
-    return best
+        best = jnp.where(on_peak > highest, peak, best)
+        return right, on_right, best, jnp.maximum(on_peak, highest)
+
+    on_low = objective(low, args)
+    return jax.lax.fori_loop(0, len(kinks) + 1, next_parabola, (low, on_low, low, on_low))[2]
 
 
 def maximise(

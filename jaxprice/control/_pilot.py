@@ -6,17 +6,20 @@ second further out.
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ._discretisation import Equation, Nodal, Solved, iterate_policies
+from ._banded import solve_banded, transposed
+from ._discretisation import Equation, Nodal, Solved, iterate_policies, unsolved
 from ._hamiltonian import Chooser
 from ._implicit import without_gradient
-from ._interpolation import Mesh, cubic_mesh
+from ._interpolation import CubicAxis, Mesh, cubic_mesh
 from ._layout import Layout
 from ._region import Box, Region
 from ._solution import Scalar
@@ -29,16 +32,22 @@ class Pilot(eqx.Module):
     """The last coarse solution, and the grid and search that it recommends.
 
     Attributes:
+        leaked: About how much of each node's value is owed to cutting off the grid.
         exhausted: Whether the grid or the search was still too narrow at its widest.
     """
 
     mesh: Mesh
     solved: Solved
     level: Scalar
+    leaked: Nodal
     layout: Layout
     widening: Scalar
     passes: Int[Array, ""]
     exhausted: Bool[Array, ""]
+
+    def on(self, mesh: Mesh) -> Float[Array, "2 nodes"]:
+        """The values, less the level, and the leakage, at another grid's nodes."""
+        return self.mesh.resample(jnp.stack([self.solved.values, self.leaked]), mesh)
 
 
 def run_pilot(
@@ -63,6 +72,7 @@ def run_pilot(
     width = frame[1] - frame[0]
     first_margin = 2 * jnp.maximum(width, jnp.abs(frame).max(0)) if len(shape) == 1 else width / 2
     first_margin = jnp.where(curved, 4, first_margin)
+    growth = 8 if len(shape) == 1 else 3
     precise = dtype == jnp.float64
     widest = jnp.where(curved, 32 if precise else 8, first_margin * (8**5 if precise else 8**2))
     outward = jnp.array([[-1], [1]], dtype)
@@ -81,18 +91,19 @@ def run_pilot(
         finite = jnp.isfinite(solved.values).all()
         solved = jax.tree.map(lambda x: jnp.where(finite, x, jnp.zeros_like(x)), solved)
 
-        start = wanted / wanted.sum().astype(dtype)
-        visit = lambda rate: rate * stencil.occupation(solved.coefficients, rate, start)
-        soon, eventually = jax.vmap(visit)(jnp.stack([rate, rate / 20]))
+        near = solved.values - solved.values[central_node(stencil.mesh, layout.centre)]
+        sources = stencil.cut_off(solved.coefficients, near, rate)
+        leaked, soon, eventually = _trace(stencil, solved, rate, sources.sum((0, 1)), wanted)
         centre, scale = _crowd(stencil.mesh, eventually, frame, curved)
         level = last.level + solved.values[central_node(stencil.mesh, centre)]
         values = solved.values - (level - last.level)
 
-        lost = stencil.cut_off(solved.coefficients, values, rate) @ jnp.abs(soon) / rate
-        leaking = finite & (lost > leak * (start @ jnp.abs(level + values)))
+        sizes = jnp.abs(level + values) + stencil.typical(values, level)
+        lost = jnp.sum(sources * soon, -1)
+        leaking = finite & jnp.any(wanted & (leaked > leak * sizes)) & (lost > lost.max() / 100)
         margin = outward * (layout.reach - frame)
         growing = leaking & (margin < 0.99 * widest)
-        margin = jnp.where(growing, jnp.minimum(margin * jnp.where(curved, 2, 8), widest), margin)
+        margin = jnp.where(growing, jnp.minimum(margin * jnp.where(curved, 2, growth), widest), margin)
         margin = jnp.where(finite, margin, margin / 5)
         cramped = finite & jnp.any(wanted & jax.vmap(search.is_cramped)(states, solved.controls))
         loosening = cramped & (last.widening < 1e4)
@@ -104,6 +115,7 @@ def run_pilot(
             stencil.mesh,
             dataclasses.replace(solved, values=values),  # pyright: ignore
             level,
+            leaked,
             Layout(region, reach, centre, scale),
             jnp.where(loosening & again, 16 * last.widening + 4, last.widening),
             last.passes + 1,
@@ -112,12 +124,10 @@ def run_pilot(
         return following, again
 
     layout = Layout(region, frame + outward * first_margin, frame.mean(0), width / 2)
-    mesh = cubic_mesh(layout, shape)
-    zeros, zero = jnp.zeros(mesh.shape, dtype).ravel(), jnp.zeros((), dtype)
-    controls = jnp.zeros(zeros.shape + problem.control_shape, dtype)
-    terms = len(shape) * (len(shape) + 1)
-    nothing = Solved(zeros, controls, [zeros] * terms, zeros, jnp.array(0))
-    start = Pilot(mesh, nothing, zero, layout, zero, jnp.array(0), jnp.array(False))
+    mesh = Mesh(layout, tuple(CubicAxis(jnp.asarray(np.arange(n), dtype)) for n in shape))
+    zeros, zero = jnp.zeros(math.prod(shape), dtype), jnp.zeros((), dtype)
+    nothing = unsolved(zeros, problem.control_shape, len(shape) * (len(shape) + 1))
+    start = Pilot(mesh, nothing, zero, zeros, layout, zero, jnp.array(0), jnp.array(False))
     pilot, _ = jax.lax.while_loop(lambda carry: carry[1], one_pass, (start, jnp.array(True)))
     # A limit that is a parameter moves the grid's end with it.
     return eqx.tree_at(lambda pilot: pilot.layout.region, pilot, live_region)
@@ -130,11 +140,22 @@ def central_node(mesh: Mesh, centre: Float[Array, " axes"]) -> Int[Array, ""]:
     return index
 
 
-def leakage(stencil: Stencil, solved: Solved, rate: Scalar, carried: Nodal | float = 0) -> Nodal:
-    """About how much of each node's value is owed to cutting off the grid."""
+def leakage(stencil: Stencil, solved: Solved, rate: Scalar, carried: Nodal) -> Nodal:
+    """What cutting off the grid costs each node, one time step after the source `carried`."""
     stencil, solved, rate = without_gradient((stencil, solved, rate))
     source = stencil.cut_off(solved.coefficients, solved.values, rate).sum((0, 1))
     return jnp.abs(stencil.solve_linear(solved.coefficients, rate, source + carried))
+
+
+def _trace(
+    stencil: Stencil, solved: Solved, rate: Scalar, source: Nodal, wanted: Array
+) -> Float[Array, "3 nodes"]:
+    """The leakage, and where a state from the wanted region spends its time: soon, and later."""
+    bands = stencil.bands(solved.coefficients, rate)
+    patient = stencil.bands(solved.coefficients, rate / 20)
+    systems = jax.tree.map(lambda *x: jnp.stack(x), bands, transposed(bands), transposed(patient))
+    targets = jnp.stack([source, wanted, wanted]).reshape(3, *stencil.mesh.shape)
+    return jnp.abs(jax.vmap(solve_banded)(systems, targets).reshape(3, -1))
 
 
 def _frame(region: Region) -> Box:

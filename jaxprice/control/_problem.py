@@ -152,6 +152,7 @@ class AbstractControlProblem(AbstractProblem):
         return False
 
     def default_solver(self, horizon: Horizon) -> "AbstractSolver":
+        from ._collocation import Collocation
         from ._finite_difference import FiniteDifference
 
         axes = math.prod(self.state_shape)
@@ -160,7 +161,7 @@ class AbstractControlProblem(AbstractProblem):
                 f"No grid solver takes a state of {axes} dimensions. Pass `Riccati()` to `solve` "
                 "if the problem is affine-quadratic, or else `NeuralHJB` or `PolicyGradient`."
             )
-        return FiniteDifference()
+        return Collocation() if axes == 3 else FiniteDifference()
 
 
 class AbstractPeriodicProblem(AbstractProblem):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ._banded import Bands, Offset, shifted, solve_banded, transposed
+from ._banded import Bands, Offset, shifted, solve_banded
 from ._discretisation import AbstractDiscretisation, Nodal
 from ._hamiltonian import AbstractSite, Chooser, Local, axis_pairs, controls_at_drifts, dynamics
 from ._interpolation import Mesh
@@ -169,11 +169,6 @@ class Stencil(AbstractDiscretisation):
 
     def solve_linear(self, coefficients: list[Nodal], rate: Scalar, target: Nodal) -> Nodal:
         return solve_banded(self.bands(coefficients, rate), target.reshape(self.mesh.shape)).ravel()
-
-    def occupation(self, coefficients: list[Nodal], rate: Scalar, start: Nodal) -> Nodal:
-        """The discounted time that the chain spends at each node."""
-        bands = transposed(self.bands(coefficients, rate))
-        return solve_banded(bands, start.reshape(self.mesh.shape)).ravel()
 
     def cut_off(self, coefficients: list[Nodal], values: Nodal, rate: Scalar) -> Array:
         """For each end of each axis, a source as large as what cutting the grid there leaves out.

@@ -77,7 +77,7 @@ def march(
         past = values + (levels - levels[0])[:, None]
         source = -discount * levels[0] - earlier @ past / length
         equation = Equation(scheme, discount + float(formula[0]) / length, source, levels[0])
-        solved = iterate_policies(equation, past[0] + growth * (past[0] - past[1]), *iterate)
+        solved = iterate_policies(equation, past[0] + growth * (past[0] - past[:2][-1]), *iterate)
         level = levels[0] + solved.values[centre]
         here = differentiable(equation, solved) - (level - levels[0])
         if leakage is not None:
