@@ -24,15 +24,38 @@ def transposed(bands: Bands) -> Bands:
 
 def solve_banded(bands: Bands, target: Float[Array, "*grid"]) -> Float[Array, "*grid"]:
     """Solve directly, with derivatives. The largest dense block spans one slice of the grid."""
-    if target.ndim == 1:
-        diagonals = bands[(-1,)], bands[(0,)], bands[(1,)]
-        return jax.lax.linalg.tridiagonal_solve(*diagonals, target[:, None])[:, 0]
+    method = _reduce if target.ndim == 1 else _eliminate
     return jax.lax.custom_linear_solve(
         lambda table: sum(band * shifted(table, offset) for offset, band in bands.items()),
         target,
-        lambda _, target: _eliminate(bands, target),
-        lambda _, target: _eliminate(transposed(bands), target),
+        lambda _, target: method(bands, target),
+        lambda _, target: method(transposed(bands), target),
     )
+
+
+def _reduce(bands: Bands, target: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
+    """Parallel cyclic reduction: each round doubles the distance to the nodes that a row ties.
+
+    LAPACK's solver pivots, and so computes small values as differences of large ones. That fails
+    when the value spans many orders of magnitude, as with exponential demand.
+    """
+    count = target.size
+
+    def double(turn: Array, rows: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        down, up, right = rows
+        away = lambda row, way: jax.lax.dynamic_slice_in_dim(
+            jnp.pad(row, count), count + way * (1 << turn), count, allow_negative_indices=False
+        )
+        scale = 1 / (1 - down * away(up, -1) - up * away(down, 1))
+        return (
+            down * away(down, -1) * scale,
+            up * away(up, 1) * scale,
+            (right + down * away(right, -1) + up * away(right, 1)) * scale,
+        )
+
+    scale = 1 / bands[(0,)]
+    rows = (-bands[(-1,)] * scale, -bands[(1,)] * scale, target * scale)
+    return jax.lax.fori_loop(0, (count - 1).bit_length(), double, rows)[2]
 
 
 def _eliminate(bands: Bands, target: Float[Array, "*grid"]) -> Float[Array, "*grid"]:

@@ -116,7 +116,7 @@ class Collocation(AbstractGridSolver):
             table, doubt, _, steps = march(scheme, length, steps, 4, (self.max_steps, 1e-9), None)
             stencil, length = without_gradient((Stencil(chooser, pilot.mesh), length))
             rough, _, leaked, _ = march(
-                stencil, length, 24, 1, (60, 1e-4), functools.partial(leakage, stencil)
+                stencil, length, 24, 1, (60, 1e-4), functools.partial(leakage, stencil, length)
             )
             monotone, leaked = pilot.mesh.resample(
                 jnp.stack([rough.levels[-1] + rough.values[-1], leaked]), scheme.mesh

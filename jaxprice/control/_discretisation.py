@@ -170,5 +170,10 @@ def _error(values: Nodal, args: Any) -> Nodal:
 
 
 def _solve_jacobian(values: Nodal, args: Any, target: Nodal) -> Nodal:
-    equation = args[0]
-    return equation.scheme.solve_linear(_linearised(values, args)[1], equation.rate, target)
+    scheme, rate, coefficients = args[0].scheme, args[0].rate, _linearised(values, args)[1]
+    change = scheme.solve_linear(coefficients, rate, target)
+    if values.dtype == jnp.float64:
+        return change
+    # In float32 the matrix's diagonal keeps few of the discount rate's digits.
+    flow = sum(a * b for a, b in zip(coefficients, scheme.derivatives(change), strict=True))
+    return change + scheme.solve_linear(coefficients, rate, target - rate * change + flow)

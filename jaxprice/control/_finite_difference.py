@@ -39,7 +39,7 @@ _NODES = {(1, False): 4096, (1, True): 1024, (2, False): 128, (2, True): 48}
 # More would only add rounding error to float32's differences.
 _FLOAT32_NODES = {1: 384, 2: 96}
 _MOST_PILOT_NODES = {1: 256, 2: 48}
-_TIME_STEPS = {1: 400, 2: 80}
+_TIME_STEPS = {1: 600, 2: 80}
 _TOLERANCE = {1: 1e-2, 2: 5e-2}
 
 
@@ -90,7 +90,7 @@ class _AbstractDifferences(AbstractGridSolver):
                 require_size("time_steps", steps, 8),
                 2,
                 (self.max_steps, 1e-7),
-                functools.partial(leakage, stencil),
+                functools.partial(leakage, stencil, as_float(horizon)),
             )
         return self._conclude(
             scheme, table, pilot, (errors[0], errors[1]), tolerance, stats, allow_corners=True
@@ -115,7 +115,7 @@ class FiniteDifference(_AbstractDifferences):
         domain: `(low, high)`, in place of the problem's `state_bounds`.
         tolerance: The largest `residual` that counts as success: by default 0.01 in 1 dimension
             and 0.05 in 2. The value's own error is usually a thousandth of the residual or less.
-        time_steps: For a finite horizon. By default 400 in 1 dimension and 80 in 2.
+        time_steps: For a finite horizon. By default 600 in 1 dimension and 80 in 2.
         controls: The only controls allowed, such as a list of prices; those outside the problem's
             bounds are left out. By default any control within the bounds.
         candidates: The number of evenly spaced controls from which the search starts.

@@ -14,7 +14,7 @@ from ._solution import Control, Scalar
 
 Objective: TypeAlias = Callable[[Control, Any], Scalar]
 
-_ZOOMED_CANDIDATES = 17
+_ZOOMS = 3
 
 
 def search(
@@ -42,9 +42,19 @@ def search(
     # One climb: its control, its height, its first step, and the ends of its range.
     climbs = [(grid[start], on_grid[start], cell / 2, low, high) for start in starts]
     if close_peaks:
-        fine = climbs[0][0] + cell * jnp.linspace(-2, 2, _ZOOMED_CANDIDATES, dtype=grid.dtype)
-        on_fine = jnp.where((fine >= low) & (fine <= high), heights(fine), -jnp.inf)
-        climbs[:1] = [(fine[i], on_fine[i], cell / 8, low, high) for i in _two_peaks(on_fine)]
+
+        def zoom(_: int, pair: tuple[tuple, tuple]) -> tuple[tuple, tuple]:
+            (centre, _, step), rival = pair
+            fine = centre + step * jnp.linspace(-4, 4, 17, dtype=grid.dtype)
+            on_fine = jnp.where((fine >= low) & (fine <= high), heights(fine), -jnp.inf)
+            top, other = _two_peaks(on_fine)
+            closer = (other != top) & (on_fine[other] > rival[1])
+            found = [(fine[i], on_fine[i], step / 4) for i in (top, other)]
+            return found[0], jax.tree.map(lambda a, b: jnp.where(closer, a, b), found[1], rival)
+
+        nothing = (low, jnp.full_like(on_grid[0], -jnp.inf), cell)
+        pair = jax.lax.fori_loop(0, _ZOOMS, zoom, (climbs[0][:3], nothing))
+        climbs[:1] = [(*climb, low, high) for climb in pair]
         for kink, height in zip(corners[2:], on_corners[2:], strict=True):
             climbs += [(kink, height, cell / 8, low, kink), (kink, height, cell / 8, kink, high)]
     controls, best, steps, floors, ceilings = map(jnp.stack, zip(*climbs, strict=True))
@@ -153,7 +163,8 @@ def _two_peaks(heights: Float[Array, " candidates"]) -> tuple[Array, Array]:
     padded = jnp.pad(heights, 1, constant_values=-jnp.inf)
     peaks = jnp.where((heights >= padded[:-2]) & (heights >= padded[2:]), heights, -jnp.inf)
     first = jnp.argmax(peaks)
-    return first, jnp.argmax(jnp.where(jnp.arange(peaks.size) == first, -jnp.inf, peaks))
+    others = jnp.where(jnp.arange(peaks.size) == first, -jnp.inf, peaks)
+    return first, jnp.where(others.max() > -jnp.inf, jnp.argmax(others), first)
 
 
 def _optimality(objective: Objective, hidden_kinks: bool, control: Control, inputs: Any) -> Control:

@@ -32,7 +32,7 @@ class Pilot(eqx.Module):
     """The last coarse solution, and the grid and search that it recommends.
 
     Attributes:
-        leaked: About how much of each node's value is owed to cutting off the grid.
+        leaked: About how much of each node's value is owed to cutting off the grid, or the search.
         exhausted: Whether the grid or the search was still too narrow at its widest.
     """
 
@@ -93,19 +93,28 @@ def run_pilot(
 
         near = solved.values - solved.values[central_node(stencil.mesh, layout.centre)]
         sources = stencil.cut_off(solved.coefficients, near, rate)
-        leaked, soon, eventually = _trace(stencil, solved, rate, sources.sum((0, 1)), wanted)
+        held = jax.vmap(search.is_cramped)(states, solved.controls)
+        forgone = held * rate * jnp.abs(near)
+        source = sources.sum((0, 1)) + forgone
+        leaked, soon, eventually = _trace(stencil, solved, rate, source, wanted)
         centre, scale = _crowd(stencil.mesh, eventually, frame, curved)
         level = last.level + solved.values[central_node(stencil.mesh, centre)]
         values = solved.values - (level - last.level)
 
         sizes = jnp.abs(level + values) + stencil.typical(values, level)
         lost = jnp.sum(sources * soon, -1)
-        leaking = finite & jnp.any(wanted & (leaked > leak * sizes)) & (lost > lost.max() / 100)
+        failing = finite & jnp.any(wanted & (leaked > leak * sizes))
+        notable = jnp.sum(source * soon) / 100
+        leaking = failing & (lost > notable)
         margin = outward * (layout.reach - frame)
         growing = leaking & (margin < 0.99 * widest)
-        margin = jnp.where(growing, jnp.minimum(margin * jnp.where(curved, 2, growth), widest), margin)
+        margin = jnp.where(
+            growing, jnp.minimum(margin * jnp.where(curved, 2, growth), widest), margin
+        )
         margin = jnp.where(finite, margin, margin / 5)
-        cramped = finite & jnp.any(wanted & jax.vmap(search.is_cramped)(states, solved.controls))
+        cramped = (failing & (jnp.sum(forgone * soon) > notable)) | (
+            finite & jnp.any(wanted & held)
+        )
         loosening = cramped & (last.widening < 1e4)
         scale = jnp.where(curved, margin.max(0) / 3, scale)
         moved = jnp.any((scale < layout.scale / 8) & ~curved)
@@ -140,11 +149,16 @@ def central_node(mesh: Mesh, centre: Float[Array, " axes"]) -> Int[Array, ""]:
     return index
 
 
-def leakage(stencil: Stencil, solved: Solved, rate: Scalar, carried: Nodal) -> Nodal:
-    """What cutting off the grid costs each node, one time step after the source `carried`."""
-    stencil, solved, rate = without_gradient((stencil, solved, rate))
-    source = stencil.cut_off(solved.coefficients, solved.values, rate).sum((0, 1))
-    return jnp.abs(stencil.solve_linear(solved.coefficients, rate, source + carried))
+def leakage(
+    stencil: Stencil, horizon: Scalar, solved: Solved, rate: Scalar, carried: Nodal
+) -> Nodal:
+    """`Pilot.leaked` for one time step, given the source `carried` from the step before."""
+    stencil, horizon, solved, rate = without_gradient((stencil, horizon, solved, rate))
+    pace = (stencil.chooser.problem.discount_rate + 1 / horizon).astype(rate.dtype)
+    held = jax.vmap(stencil.chooser.is_cramped)(stencil.sites.state, solved.controls)
+    source = stencil.cut_off(solved.coefficients, solved.values, pace).sum((0, 1))
+    source += held * pace * jnp.abs(solved.values) + carried
+    return jnp.abs(stencil.solve_linear(solved.coefficients, rate, source))
 
 
 def _trace(

@@ -173,14 +173,23 @@ class Stencil(AbstractDiscretisation):
     def cut_off(self, coefficients: list[Nodal], values: Nodal, rate: Scalar) -> Array:
         """For each end of each axis, a source as large as what cutting the grid there leaves out.
 
-        That is about one jump's worth of value, or all of it where the state sticks to the end.
+        That is about one jump's worth of value for each visit to the end, and all of it for a
+        state that stays near. A policy that is hemmed in need not touch the end itself.
         """
-        size, sources = len(self.mesh.shape), []
+        layout, size, sources = self.mesh.layout, len(self.mesh.shape), []
         bends = self.derivatives(values)[size : 2 * size]
+        outskirts = 0.8 * layout.ends + 0.2 * layout.region.box_coordinates(layout.region.wanted)
         for axis, side in enumerate(self.outward()):
-            missing = jnp.abs(coefficients[size + axis] * bends[axis]) + rate * jnp.abs(values)
-            cut = self.sites.noisy[axis] == 0
-            sources.append(jnp.stack([jnp.where(cut & (side == s), missing, 0) for s in (-1, 1)]))
+            nodes, jump = self.mesh.axes[axis].nodes, coefficients[size + axis] * bends[axis]
+            near = jnp.stack(
+                [
+                    self.mesh.spread(nodes <= jnp.maximum(outskirts[0, axis], nodes[1]), axis),
+                    self.mesh.spread(nodes >= jnp.minimum(outskirts[1, axis], nodes[-2]), axis),
+                ]
+            )
+            at_end = side == jnp.array([[-1], [1]])
+            missing = near * rate * jnp.abs(values) + at_end * jnp.abs(jump)
+            sources.append(jnp.where(layout.closed[:, axis, None], 0, missing))
         return jnp.stack(sources, 1)
 
 
