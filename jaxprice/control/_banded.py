@@ -40,11 +40,13 @@ def _reduce(bands: Bands, target: Float[Array, " nodes"]) -> Float[Array, " node
     when the value spans many orders of magnitude, as with exponential demand.
     """
     count = target.size
+    rounds = (count - 1).bit_length()
+    reach = 1 << (rounds - 1)
 
     def double(turn: Array, rows: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         down, up, right = rows
         away = lambda row, way: jax.lax.dynamic_slice_in_dim(
-            jnp.pad(row, count), count + way * (1 << turn), count, allow_negative_indices=False
+            jnp.pad(row, reach), reach + way * (1 << turn), count, allow_negative_indices=False
         )
         scale = 1 / (1 - down * away(up, -1) - up * away(down, 1))
         return (
@@ -55,7 +57,7 @@ def _reduce(bands: Bands, target: Float[Array, " nodes"]) -> Float[Array, " node
 
     scale = 1 / bands[(0,)]
     rows = (-bands[(-1,)] * scale, -bands[(1,)] * scale, target * scale)
-    return jax.lax.fori_loop(0, (count - 1).bit_length(), double, rows)[2]
+    return jax.lax.fori_loop(0, rounds, double, rows)[2]
 
 
 def _eliminate(bands: Bands, target: Float[Array, "*grid"]) -> Float[Array, "*grid"]:

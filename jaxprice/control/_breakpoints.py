@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ._discretisation import Nodal
+from ._elements import ChebyshevAxis
 from ._hamiltonian import Chooser, Local, Point
 from ._interpolation import Mesh
 
@@ -38,14 +39,19 @@ def _find_kinks(
     chooser: Chooser, mesh: Mesh, values: Nodal
 ) -> tuple[Float[Array, " kinks"], Bool[Array, " kinks"]]:
     """The sharpest kinks first. One scan of the whole axis is followed by zooms on each."""
-    layout, dtype, total = mesh.layout, values.dtype, _MOST_KINKS * _SAMPLES
+    layout, dtype, axis = mesh.layout, values.dtype, mesh.axes[0]
+    assert isinstance(axis, ChebyshevAxis)
+    most = min(_MOST_KINKS, axis.breaks.size // 2 + 1)
+    total = most * _SAMPLES
     everywhere = jnp.linspace(0, 1, total, dtype=dtype)
     noise = 10 * jnp.finfo(dtype).eps ** 0.5
 
     def roughness(shares: Array) -> tuple[Array, Array]:
-        states = layout.region.to_state(layout.coordinates(shares, 0), 0)
+        places = layout.coordinates(shares, 0)
+        states = layout.region.to_state(places, 0)
+        jet = layout.region.state_derivatives(*axis.at(values, places), places, 0)
         points = Point(states.reshape(-1, *chooser.problem.state_shape))
-        controls = jax.vmap(chooser.best)(Local(points, mesh.jets(values, [states])[1], []))
+        controls = jax.vmap(chooser.best)(Local(points, list(jet[1:]), []))
         controls = controls.reshape(total, -1)
         size = jnp.abs(controls) + jnp.abs(controls).mean(0) / 100 + jnp.finfo(dtype).tiny
         second = jnp.abs(jnp.diff(controls, 2, axis=0)) / size[1:-1]
@@ -60,14 +66,14 @@ def _find_kinks(
         spike = (rough > beside(1)[0]) & (rough >= beside(1)[1])
         spike &= rough > 3 * jnp.minimum(*beside(3)) + noise
         spike &= (everywhere > 5 / total) & (everywhere < 1 - 5 / total)
-        heights, index = jax.lax.top_k(spike * rough * jnp.where(wanted, 1, 1e-3), _MOST_KINKS)
+        heights, index = jax.lax.top_k(spike * rough * jnp.where(wanted, 1, 1e-3), most)
         sharpest = 1 + jnp.argmax(rough.reshape(near.shape)[:, 1:-1], 1, keepdims=True)
         closer = jnp.take_along_axis(near, sharpest, 1)[:, 0]
         if_first = (everywhere[index], heights > 0, spacing)
         otherwise = (closer, found, spacing * 3 / (_SAMPLES - 1))
         return jax.tree.map(lambda a, b: jnp.where(level == 0, a, b), if_first, otherwise)
 
-    start = (everywhere[:_MOST_KINKS], jnp.zeros(_MOST_KINKS, bool), everywhere[1])
+    start = (everywhere[:most], jnp.zeros(most, bool), everywhere[1])
     places, found, _ = jax.lax.fori_loop(0, 1 + _ZOOMS, look, start)
     # Two spikes can lead to one kink, and a piece needs some length.
     repeated = jnp.tril(jnp.abs(places[:, None] - places) < 0.2 / total, -1) & found

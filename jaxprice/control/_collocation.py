@@ -118,9 +118,8 @@ class Collocation(AbstractGridSolver):
             rough, _, leaked, _ = march(
                 stencil, length, 24, 1, (60, 1e-4), functools.partial(leakage, stencil, length)
             )
-            monotone, leaked = pilot.mesh.resample(
-                jnp.stack([rough.levels[-1] + rough.values[-1], leaked]), scheme.mesh
-            )
+            monotone = rough.levels[-1] + pilot.mesh.resample(rough.values[-1], scheme.mesh)
+            leaked = pilot.carry_over(leaked, scheme.mesh)
             values = table.levels[-1] + table.values[-1]
         else:
             solved = None
@@ -140,7 +139,7 @@ class Collocation(AbstractGridSolver):
         # them. They lie far off, so a coarse one can tell.
         largest = lambda nodal: jnp.max(jnp.abs(nodal) * scheme.mesh.wanted())
         astray = largest(values - monotone) > largest(monotone) / 2 + largest(values) / 4
-        errors = (jnp.where(astray, 1, doubt), jnp.abs(leaked))
+        errors = (jnp.where(astray, 1, doubt), leaked)
         return self._conclude(
             scheme, table, pilot, errors, tolerance, {"steps": steps}, allow_corners=False
         )

@@ -8,6 +8,7 @@ Where the grid is cut off the third derivative is held at 0, which a quadratic v
 import functools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -54,6 +55,39 @@ class ChebyshevAxis(AbstractAxis):
             "k,okn->on", known[: self.degree + 1], series, precision="highest"
         )
         return piece * self.degree, (plain, first * stretch, second * stretch**2)
+
+    def at_middles(self, table: Float[Array, "*rest nodes"]) -> tuple[Array, Array, Array]:
+        points, series = _reference(self.degree)
+        halfway = chebyshev.chebvander((points[1:] + points[:-1]) / 2, self.degree) @ series
+        starts = table[..., : -1 : self.degree, None]
+        rises = table[..., 1:].reshape(*table.shape[:-1], -1, self.degree) - starts
+        weights = jnp.asarray(halfway[:, :, 1:], table.dtype)
+        plain, first, second = jnp.einsum("...n,omn->o...m", rises, weights, precision="highest")
+        stretch = 2 / jnp.diff(self.breaks)[:, None]
+        flat = lambda pieces: pieces.reshape(*table.shape[:-1], -1)
+        return flat(starts + plain), flat(first * stretch), flat(second * stretch**2)
+
+    def resample(self, table: Float[Array, "*rest nodes"], places: Array, shares: Array) -> Array:
+        return self.at(table, places)[0]
+
+    def at(self, table: Float[Array, "*rest nodes"], places: Array) -> tuple[Array, Array, Array]:
+        """The value and two derivatives at many coordinates, by Clenshaw's recurrence."""
+        piece = jnp.searchsorted(self.breaks[1:-1], places, "right", method="compare_all")
+        stretch = (2 / jnp.diff(self.breaks))[piece]
+        place = (places - self.breaks[piece]) * stretch - 1
+        starts = table[..., : -1 : self.degree]
+        rises = table[..., 1:].reshape(*starts.shape, self.degree) - starts[..., None]
+        fits = jnp.asarray(_reference(self.degree)[1][:, :, 1:], table.dtype)
+
+        def evaluate(fit: Array) -> Array:
+            series = jnp.einsum("...n,kn->k...", rises, fit, precision="highest")[..., piece]
+            step = lambda last, term: ((term + 2 * place * last[0] - last[1], last[0]), None)
+            zero = jnp.zeros_like(series[0])
+            (total, previous), _ = jax.lax.scan(step, (zero, zero), series, reverse=True)
+            return total - place * previous
+
+        plain, first, second = map(evaluate, fits)
+        return starts[..., piece] + plain, first * stretch, second * stretch**2
 
 
 class Joint(AbstractSite):

@@ -12,7 +12,6 @@ from ._discretisation import Nodal, geometric_mean
 from ._grid_functions import GridPolicy, Stationary
 from ._hamiltonian import Local, Point
 from ._implicit import without_gradient
-from ._interpolation import tensor_points
 from ._region import Box
 from ._solution import Scalar
 
@@ -101,8 +100,7 @@ def _errors(
     chooser, value = policy.chooser, policy.value
     problem, mesh = chooser.problem, value.mesh
     nodes = mesh.axis_states()
-    middles = [(x[1:] + x[:-1]) / 2 for x in nodes]
-    states = tensor_points(middles, problem.state_shape)
+    states = mesh.middles(problem.state_shape)
 
     def snapshot(time: Scalar) -> tuple[Scalar, Nodal]:
         table = value.table
@@ -118,12 +116,12 @@ def _errors(
         )
 
     if isinstance(value.table, Stationary):
-        here, derivatives = mesh.jets(value.table.values, middles)
+        here, derivatives = mesh.jets_at_middles(value.table.values)
         here, ageing = here + value.table.level, []
     else:
         (level, values), (level_rate, rates) = jax.jvp(snapshot, (time,), (jnp.ones_like(time),))
-        here, derivatives = mesh.jets(values, middles)
-        here, ageing = here + level, [level_rate + mesh.jets(rates, middles)[0]]
+        here, derivatives = mesh.jets_at_middles(values)
+        here, ageing = here + level, [level_rate + mesh.jets_at_middles(rates)[0]]
 
     local = jax.lax.optimization_barrier(Local(Point(states), derivatives, []))
     controls = jax.lax.optimization_barrier(jax.vmap(chooser.best)(local))

@@ -64,7 +64,9 @@ class _AbstractDifferences(AbstractGridSolver):
         if working_dtype(problem) != jnp.float64:
             default = min(default, _FLOAT32_NODES[axes])
         shape = per_axis("nodes", self.nodes, default, axes, 8)
-        coarse = tuple(min(max(n // 4, 24), _MOST_PILOT_NODES[axes]) for n in shape)
+        coarse = tuple(
+            min(max(n // 8 if axes == 1 else n // 3, 24), _MOST_PILOT_NODES[axes]) for n in shape
+        )
         tolerance = as_float(_TOLERANCE[axes]) if self.tolerance is None else self.tolerance
         leak = jnp.minimum(tolerance, _TOLERANCE[axes]) * 1e-5
         chooser, pilot = self._plan(problem, horizon, controls, coarse, leak)
@@ -77,7 +79,7 @@ class _AbstractDifferences(AbstractGridSolver):
             guess, leaked = pilot.on(stencil.mesh)
             solved = iterate_policies(equation, guess, self.max_steps, 1e-8)
             table = Stationary(pilot.level, differentiable(equation, solved))
-            errors, stats["steps"] = (solved.doubt, jnp.abs(leaked)), solved.steps
+            errors, stats["steps"] = (solved.doubt, leaked), solved.steps
             if axes > 1:
                 sites, fixed = without_gradient((stencil.sites, problem))
                 rows = jax.vmap(lambda cell, u: cell.is_monotone(fixed, u))(sites, solved.controls)
@@ -114,7 +116,7 @@ class FiniteDifference(_AbstractDifferences):
             128 in 2, and fewer with a horizon or in float32.
         domain: `(low, high)`, in place of the problem's `state_bounds`.
         tolerance: The largest `residual` that counts as success: by default 0.01 in 1 dimension
-            and 0.05 in 2. The value's own error is usually a thousandth of the residual or less.
+            and 0.05 in 2. The value's own error is smaller, and far smaller if noise prevails.
         time_steps: For a finite horizon. By default 600 in 1 dimension and 80 in 2.
         controls: The only controls allowed, such as a list of prices; those outside the problem's
             bounds are left out. By default any control within the bounds.

@@ -26,6 +26,14 @@ class AbstractAxis(eqx.Module):
     def weights(self, coordinate: Scalar, share: Scalar) -> tuple[Int[Array, ""], Weights]:
         """The first node that matters, and the weights for a value and two derivatives."""
 
+    @abc.abstractmethod
+    def at_middles(self, table: Float[Array, "*rest nodes"]) -> tuple[Array, Array, Array]:
+        """The value and two derivatives in the middle of each cell."""
+
+    @abc.abstractmethod
+    def resample(self, table: Float[Array, "*rest nodes"], places: Array, shares: Array) -> Array:
+        """The value at some coordinates, well enough for a first guess."""
+
 
 class CubicAxis(AbstractAxis):
     """Each cell takes the cubic through its own two nodes and their neighbours."""
@@ -44,6 +52,36 @@ class CubicAxis(AbstractAxis):
             (a * b + (a + b) * c) * inverse,
             2 * (a + b + c) * inverse,
         )
+
+    def at_middles(self, table: Float[Array, "*rest nodes"]) -> tuple[Array, Array, Array]:
+        nodes, count = self.nodes, self.nodes.size
+        first = jnp.diff(table) / jnp.diff(nodes)
+        second = jnp.diff(first) / (nodes[2:] - nodes[:-2])
+        third = jnp.diff(second) / (nodes[3:] - nodes[:-3])
+        # Newton's form, from the cell's own nodes and then the one before, or at first the next.
+        second = jnp.concatenate([second[..., :1], second], -1)
+        third = jnp.concatenate([third[..., :1], third, third[..., -1:]], -1)
+        half = jnp.diff(nodes) / 2
+        other = nodes[:-1] + half - jnp.concatenate([nodes[2:3], nodes[: count - 2]])
+        bend = second + third * other
+        return table[..., :-1] + half * (first - half * bend), first - half**2 * third, 2 * bend
+
+    def resample(self, table: Float[Array, "*rest nodes"], places: Array, shares: Array) -> Array:
+        # A cubic in the nodes' index, which saves looking up where they are.
+        position = shares * (self.nodes.size - 1)
+        start = jnp.clip(position.astype(jnp.int32) - 1, 0, self.nodes.size - 4)
+        x = position - start
+        pick = lambda row, k: row.at[start + k].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+
+        def along(row: Array) -> Array:
+            a, b, c, d = (pick(row, k) for k in range(4))
+            return a + x * (
+                b - a + (x - 1) / 2 * (c - 2 * b + a + (x - 2) / 3 * (d - a + 3 * (b - c)))
+            )
+
+        return jnp.vectorize(along, signature="(n)->(m)")(table)
 
 
 class Mesh(eqx.Module):
@@ -111,32 +149,35 @@ class Mesh(eqx.Module):
         pairs = [*((i, i) for i in range(size)), *axis_pairs(size)]
         return value, [*slopes, *(derivative(*pair) for pair in pairs)]
 
-    def jets(self, values: Nodal, along: Sequence[Array]) -> tuple[Nodal, list[Nodal]]:
-        """`jet` on a whole tensor grid of states, one axis at a time. It is level beyond."""
-        region, size = self.layout.region, len(self.axes)
-        pairs = [*((i, i) for i in range(size)), *axis_pairs(size)]
-        wanted = [(), *((i,) for i in range(size)), *pairs]
-        tables = {(): values.reshape(self.shape)}
-        for index, (axis, states) in enumerate(zip(self.axes, along, strict=True)):
-            places = jnp.clip(region.to_coordinate(states, index), axis.nodes[0], axis.nodes[-1])
-            starts, weights = jax.vmap(axis.weights)(places, self.layout.shares(places, index))
-            weights = region.state_derivatives(*weights, places[:, None], index)
-            rows = starts[:, None] + jnp.arange(weights[0].shape[1])
-            for taken, table in list(tables.items()):
-                near = jnp.take(jnp.moveaxis(table, index, -1), rows, -1, mode="clip")
-                base = near[..., 1]
-                for order in range(3 - len(taken)):
-                    combined = jnp.sum((near - base[..., None]) * weights[order], -1)
-                    combined = combined if order else combined + base
-                    tables[taken + (index,) * order] = jnp.moveaxis(combined, -1, index)
-        value, *derivatives = (tables[taken].ravel() for taken in wanted)
-        return value, derivatives
+    def middles(self, state_shape: tuple[int, ...]) -> Float[Array, "cells *state"]:
+        halfway = [(axis.nodes[1:] + axis.nodes[:-1]) / 2 for axis in self.axes]
+        to_state = self.layout.region.to_state
+        return tensor_points([to_state(x, i) for i, x in enumerate(halfway)], state_shape)
 
-    def resample(self, values: Array, target: "Mesh") -> Array:
-        """One or more arrays over the nodes, at another grid's nodes. No derivative."""
+    def jets_at_middles(self, values: Nodal) -> tuple[Array, list[Array]]:
+        """`jet` in the middle of every cell, one axis at a time."""
+        region, size = self.layout.region, len(self.axes)
+        tables: dict[tuple[int, ...], Array] = {(): values.reshape(self.shape)}
+        for index, axis in enumerate(self.axes):
+            halfway = (axis.nodes[1:] + axis.nodes[:-1]) / 2
+            for taken, table in list(tables.items()):
+                orders = axis.at_middles(jnp.moveaxis(table, index, -1))
+                orders = region.state_derivatives(*orders, halfway, index)
+                for order in range(3 - len(taken)):
+                    tables[taken + (index,) * order] = jnp.moveaxis(orders[order], -1, index)
+        wanted = [*((i,) for i in range(size)), *((i, i) for i in range(size)), *axis_pairs(size)]
+        return tables[()].ravel(), [tables[taken].ravel() for taken in wanted]
+
+    def resample(self, values: Nodal, target: "Mesh") -> Nodal:
+        """The values at another grid's nodes, taken as level beyond this grid. No derivative."""
         source, values, target = jax.lax.stop_gradient((self, values, target))
-        move = lambda nodal: source.jets(nodal, target.axis_states())[0]
-        return move(values) if values.ndim == 1 else jax.vmap(move)(values)
+        table = values.reshape(self.shape)
+        for index, (axis, other) in enumerate(zip(source.axes, target.axes, strict=True)):
+            places = jnp.clip(other.nodes, axis.nodes[0], axis.nodes[-1])
+            shares = source.layout.shares(places, index)
+            table = axis.resample(jnp.moveaxis(table, index, -1), places, shares)
+            table = jnp.moveaxis(table, -1, index)
+        return table.ravel()
 
 
 def cubic_mesh(layout: Layout, shape: Sequence[int]) -> Mesh:

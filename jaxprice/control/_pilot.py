@@ -45,9 +45,15 @@ class Pilot(eqx.Module):
     passes: Int[Array, ""]
     exhausted: Bool[Array, ""]
 
-    def on(self, mesh: Mesh) -> Float[Array, "2 nodes"]:
+    def on(self, mesh: Mesh) -> tuple[Nodal, Nodal]:
         """The values, less the level, and the leakage, at another grid's nodes."""
-        return self.mesh.resample(jnp.stack([self.solved.values, self.leaked]), mesh)
+        return self.mesh.resample(self.solved.values, mesh), self.carry_over(self.leaked, mesh)
+
+    def carry_over(self, leaked: Nodal, mesh: Mesh) -> Nodal:
+        """A leakage at another grid's nodes, whose large cells must not inflate it."""
+        worst = jnp.max(jnp.where(self.mesh.wanted(), leaked, 0))
+        moved = jnp.abs(self.mesh.resample(leaked, mesh))
+        return jnp.where(mesh.wanted(), jnp.minimum(moved, worst), moved)
 
 
 def run_pilot(
@@ -74,7 +80,7 @@ def run_pilot(
     first_margin = jnp.where(curved, 4, first_margin)
     growth = 8 if len(shape) == 1 else 3
     precise = dtype == jnp.float64
-    widest = jnp.where(curved, 32 if precise else 8, first_margin * (8**5 if precise else 8**2))
+    widest = jnp.where(curved, 48 if precise else 8, first_margin * (8**5 if precise else 8**2))
     outward = jnp.array([[-1], [1]], dtype)
     rate = rate if payout_rate is None else rate + payout_rate
 

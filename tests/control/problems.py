@@ -94,23 +94,3 @@ class Retailer(jp.AbstractControlProblem):
     def reward(self, state, control):
         effect = jnp.where(control < state, self.gain, self.loss)
         return (control - 0.1) * (10 - self.slope * control - effect * (control - state))
-
-
-class Wave(jp.AbstractControlProblem):
-    """A problem built so that its value is Σ sin(x)."""
-
-    state_bounds: tuple
-    volatility: float = 0.4
-    discount_rate: float = 0.5
-    control_bounds: tuple = (-3.0, 3.0)
-
-    def drift(self, state, control):
-        return control - 2 * state
-
-    def diffusion(self, state, control):
-        return self.volatility * (jnp.eye(state.size) if state.ndim else 1.0)
-
-    def reward(self, state, control):
-        decay = self.discount_rate + self.volatility**2 / 2
-        needed = jnp.sum(decay * jnp.sin(state) + 2 * state * jnp.cos(state))
-        return needed - jnp.sum(jnp.cos(state)) ** 2 / 2 - control**2 / 2
