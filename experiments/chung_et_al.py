@@ -5,8 +5,6 @@ and tests the paper's claims. The paper omits most of its settings, so its figur
 comparison and not targets; docs/models/learning.md gives our protocol.
 """
 
-import os
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -296,7 +294,6 @@ def main():
     if options.quick:
         # At small sizes nearly all the time goes into compiling.
         jax.config.update("jax_disable_most_optimizations", True)
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     runs, effort, markets = (3, 5, 2) if options.quick else (100, 100, options.markets)
 
     history = ln.gaps_and_changes(PRICES[5:35], np.zeros(30), past_prices=PRICES[:5])

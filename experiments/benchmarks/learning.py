@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 import time
 import warnings
 
@@ -169,7 +168,6 @@ def run(options):
     if options.quick:
         # At small sizes nearly all the time goes into compiling.
         jax.config.update("jax_disable_most_optimizations", True)
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     for benchmark in (kalman, sampler, plans):
         yield from benchmark(options.quick)
 
