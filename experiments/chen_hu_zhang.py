@@ -128,7 +128,7 @@ def open_questions(output):
         rest = jp.steady_state(calm, jp.solve(calm), throw=False)
         policies.plot(states, solution.policy(states), label=name)
         laws.plot(states, law.pdf(states))
-        moments = (solution.value(states)[225], law.price, law.price_variance**0.5)
+        moments = (solution.value(0.65), law.price, law.price_variance**0.5)
         band = " to ".join(dict.fromkeys(f"{end:.3f}" for end in rest.band))
         rows.append([name, *(f"{x:.3f}" for x in (*moments, law.variance**0.5)), band])
     header = ["Market", "Value at 0.65", "Mean price", "Its s.d.", "S.d. of r", "r with no noise"]

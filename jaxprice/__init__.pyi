@@ -35,7 +35,6 @@ from .control._riccati import Riccati as Riccati
 from .control._solution import Solution as Solution
 from .control._solution import TimeDependent as TimeDependent
 from .control._solve import solve as solve
-from .control._solver import AbstractSolver as AbstractSolver
 from .control._solver import ClosedForm as ClosedForm
 from .markets._demand import AbstractDemand as AbstractDemand
 from .markets._demand import ConstantElasticityDemand as ConstantElasticityDemand
