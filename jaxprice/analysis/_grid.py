@@ -92,7 +92,7 @@ class Box(NamedTuple):
         ends = jnp.arcsinh((jnp.stack([self.low, self.high]) - self.centre) / self.scale)
         shares = ((1 - np.cos(np.linspace(0, np.pi, count))) / 2).astype(self.low.dtype)
         inner = self.scale[:, None] * jnp.sinh(
-            ends[0, :, None] + jnp.outer(ends[1] - ends[0], shares)
+            ends[0, :, None] + (ends[1] - ends[0])[:, None] * shares
         )
         return inner.at[:, 0].set(self.low - self.centre).at[:, -1].set(self.high - self.centre)
 

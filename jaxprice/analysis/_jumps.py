@@ -79,7 +79,7 @@ def _places(
         value: Any = loop.value
         if isinstance(problem, Oligopoly):
             firm = jnp.argmax(jnp.abs(pair[1] - pair[0]))
-            problem = Player(problem, firm, lambda _, others=pair[0]: others)
+            problem = Player(problem, firm, lambda _, others=pair[0]: others)  # pyright: ignore[reportCallIssue]
             value, pair = lambda x, t, values=value: values(x, t)[firm], pair[:, firm]
         now, pair = jnp.zeros((), state.dtype), pair.reshape(2, *problem.control_shape)
         terms = jax.vmap(lambda u: equation_terms(problem, value, loop.shaped(state), u, now))(pair)

@@ -30,8 +30,8 @@ def without_noise(problem: Any) -> Any:
         names = values.keys() & {"volatility", "rival_volatility"}
         return with_parameters(problem, {name: jnp.zeros_like(values[name]) for name in names})
     if isinstance(problem, AbstractPeriodicProblem):
-        return _NoiselessPeriodic(problem)
-    return _NoiselessContinuous(problem)
+        return _NoiselessPeriodic(problem)  # pyright: ignore[reportCallIssue]
+    return _NoiselessContinuous(problem)  # pyright: ignore[reportCallIssue]
 
 
 class _AbstractNoiseless(AbstractProblem):

@@ -167,6 +167,7 @@ def _widest_deviation(
         slope, noise = now
         # The nonlinear terms that would stop any growth are unknown here, so none is allowed.
         kept = jnp.minimum((1 + slope) ** 2 if periodic else jnp.exp(2 * slope * plan.step), 1)
-        return (kept * variance + plan.step * noise,) * 2
+        variance = kept * variance + plan.step * noise
+        return variance, variance
 
     return safe_sqrt(jax.lax.scan(grow, jnp.zeros_like(plan.step), linearised)[1].max())

@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -150,7 +150,8 @@ def price_dynamics(
         assert isinstance(function, StateFunction)
         quiet = best_policy(without_noise(problem), solver, horizon=function.horizon)
         value, calm = as_pointwise(solution.value), as_pointwise(quiet.policy)
-    return enforce(*_at_states(problem, as_arrays(as_pointwise(policy)), value, calm, state, time))
+    rule = as_arrays(as_pointwise(cast(Any, policy)))
+    return enforce(*_at_states(problem, rule, value, calm, state, time))
 
 
 @eqx.filter_jit
@@ -214,7 +215,7 @@ def _direct_effect(
         return _beyond_euler(problem, now, state, price, drift)
 
     def one(index: Array) -> Array:
-        player = Player(problem, index, AtTime(policy, time))
+        player = Player(problem, index, AtTime(policy, time))  # pyright: ignore[reportCallIssue]
         ageing = jax.jacfwd(policy, 1)(state, time).at[index].set(0)
         return _beyond_euler(
             player, lambda x: now(x)[index], state, price[index], drift[index], ageing
@@ -240,8 +241,8 @@ def _beyond_euler(
     def hamiltonian(x: State, costate: State, u: Array, shift: Scalar) -> Scalar:
         now = problem
         if others_ageing is not None:
-            moved = lambda x: problem.policy(x) + shift * others_ageing
-            now = Player(problem.game, problem.index, moved)
+            moved = lambda x: problem.policy(x) + shift * jnp.asarray(others_ageing)
+            now = Player(problem.game, problem.index, moved)  # pyright: ignore[reportCallIssue]
         u = u.reshape(control.shape)
         return now.reward(x, u) + jnp.sum(costate * now.drift(x, u))
 

@@ -1,5 +1,5 @@
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -77,7 +77,9 @@ def steady_state_and_checks(
             "A policy that depends on time has no steady state. Solve with no horizon, or simulate."
         )
     domain = policy.domain if isinstance(policy, StateFunction) else None
-    return _analyse(as_arrays(ClosedLoop(problem, as_pointwise(policy), value, domain)), result)
+    return _analyse(
+        as_arrays(ClosedLoop(problem, as_pointwise(cast(Any, policy)), value, domain)), result
+    )
 
 
 @eqx.filter_jit

@@ -34,7 +34,7 @@ class _Arena(eqx.Module):
 
     def respond(self, tables: Tables, index: Array, free: Array) -> Solution:
         policy = _TabulatedPolicy(tables, self.low, self.high, as_box(self.game.control_bounds))
-        return self.solver.solve(_Deviator(self.game, index, policy, self, free), None)
+        return self.solver.solve(_Deviator(self.game, index, policy, self, free), None)  # pyright: ignore[reportCallIssue]
 
 
 class _TabulatedPolicy(eqx.Module):

@@ -42,9 +42,8 @@ def affine_equilibrium(
         gains, change, steps = fixed_point(_improve, myopic, model, tolerance, max_steps)
         policy = AffinePolicy(model.frame.policy_coefficients(gains))
         value = QuadraticValue(model.frame.value_matrices(_policy_values(model, gains)))
-        residual = _equation_errors(
-            *without_gradient((game, policy, value)), jnp.zeros_like(change)
-        )[0]
+        fixed = without_gradient((game, policy, value, jnp.zeros_like(change)))
+        residual = _equation_errors(*fixed)[0]
         gain, result = _best_deviation(*without_gradient((game, policy, value)))
         result = RESULTS.where(change <= tolerance, result, RESULTS.not_converged)
         stats = {"steps": steps, "deviation_gain": gain}
@@ -52,7 +51,7 @@ def affine_equilibrium(
         horizon = jnp.asarray(horizon)
         policy, value, gains, result = integrate_backwards(model, horizon, solver.time_nodes)
         times = jax.lax.stop_gradient(horizon) * jnp.array([0.013, 0.31, 0.68, 0.93, 0.997])
-        errors = lambda time: _equation_errors(*without_gradient((game, policy, value)), time)
+        errors = lambda time: _equation_errors(*without_gradient((game, policy, value, time)))
         residual, flow = (x.max() for x in jax.lax.map(errors, times.astype(gains.dtype)))
         # By the verification theorem, a deviation earns at most this flow until the horizon.
         gain = jax.lax.stop_gradient(flow * annuity(model.discount.min(), horizon))
@@ -88,7 +87,7 @@ def _best_deviation(
     now = jnp.zeros((), states.dtype)
 
     def deviate(index: Array, matrix: Array) -> tuple[Scalar, Array]:
-        reply = Riccati().solve(Player(game, index, AtTime(policy, now)), None)
+        reply = Riccati().solve(Player(game, index, AtTime(policy, now)), None)  # pyright: ignore[reportCallIssue]
         best, own = as_pointwise(reply.value), QuadraticValue(matrix)
         gains = jax.vmap(lambda state: best(state, now) - own(state, now))(states)
         return jnp.abs(gains).max(), reply.result == RESULTS.unbounded
@@ -107,7 +106,7 @@ def _equation_errors(
     """The largest error in any player's HJB equation: relative to its terms, and absolute."""
 
     def at(index: Array, state: State) -> tuple[Scalar, Scalar]:
-        player = Player(game, index, AtTime(policy, time))
+        player = Player(game, index, AtTime(policy, time))  # pyright: ignore[reportCallIssue]
         own_value = lambda state, time: jnp.reshape(value(state, time), -1)[index]
         terms = lambda control: equation_terms(player, own_value, state, control, time)
         # The Hamiltonian is a parabola in the control, so three points give its summit.

@@ -60,7 +60,7 @@ class Oligopoly(AbstractLinkedMarkets):
     def default_solver(self, horizon: Horizon) -> FeedbackNash:
         if self.has_closed_form or self.state_shape != (2,) or horizon is not None:
             return FeedbackNash(Riccati())
-        return FeedbackNash(Player(self, jnp.array(0), jnp.zeros_like).default_solver(None))
+        return FeedbackNash(Player(self, jnp.array(0), jnp.zeros_like).default_solver(None))  # pyright: ignore[reportCallIssue]
 
     def _static_conditions(self) -> tuple[Float[Array, "n n"], Vector]:
         return self.cross_effects, jnp.zeros_like(self.stacked.cost)
