@@ -103,7 +103,7 @@ def first_polished(value: LearnedValue) -> int:
 
 @eqx.filter_jit
 def polish(
-    value: LearnedValue, sample: Sample, patience: Scalar, damping: Scalar, iterations: Array
+    value: LearnedValue, sample: Sample, patience: Scalar, damping: Scalar, iterations: Any
 ) -> tuple[LearnedValue, Scalar]:
     """Levenberg–Marquardt steps on a small network, or on the last layers of a large one."""
     first, floats = first_polished(value), value.network.floats

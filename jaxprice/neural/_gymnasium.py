@@ -95,7 +95,8 @@ def _compile(environment: Environment, firm: int | None, rivals: Any) -> tuple[A
 
 
 def _box(low: Any, high: Any) -> gymnasium.spaces.Box:
-    return gymnasium.spaces.Box(*(np.ravel(bound).astype(np.float32) for bound in (low, high)))
+    low, high = (np.ravel(bound).astype(np.float32) for bound in (low, high))
+    return gymnasium.spaces.Box(low, high)
 
 
 def _observation_space(environment: Environment) -> gymnasium.spaces.Box:

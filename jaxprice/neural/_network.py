@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+# How many times narrower than the spread of the states a sharp unit's bend is.
+_CORNER = 40.0
+
 
 class ShallowNetwork(eqx.Module):
     """One smooth hidden layer beside a skip connection. For n inputs z:
@@ -78,16 +81,28 @@ def shallow_network(
     return ShallowNetwork(hidden, bias, *last_layer)
 
 
-def calmed(changes: Any) -> Any:
-    """Slow the default network's hidden layer in many dimensions.
+def sharpened(network: ShallowNetwork) -> ShallowNetwork:
+    """Turn every other unit into a sharp corner near the centre, for a function with kinks."""
+    sharp = jnp.arange(len(network.bias)) % 2 == 1
+    length = jnp.linalg.norm(network.hidden, axis=1, keepdims=True)
+    hidden = jnp.where(sharp[:, None], _CORNER * network.hidden / length, network.hidden)
+    bias = jnp.where(sharp, _CORNER * network.bias / 2, network.bias)
+    return ShallowNetwork(hidden, bias, network.output, network.skip, network.offset)
 
-    Its weights then outnumber the states in a batch a hundredfold, and noise that enters them
-    early takes longer to train away than the rest takes to learn.
-    """
+
+def calmed(changes: Any, network: Any) -> Any:
+    """Adjust the default network's steps to the size of each unit and to the dimension."""
     if not isinstance(changes, ShallowNetwork):
         return changes
-    slower = changes.hidden / math.hypot(1, changes.hidden.shape[1] / 30)
-    return eqx.tree_at(lambda network: network.hidden, changes, slower)
+    inputs = changes.hidden.shape[1]
+    # A sharp unit has a large output, so its weight must move less, and its own weights more.
+    size = jnp.maximum(jnp.linalg.norm(network.hidden, axis=1) / (2 * math.sqrt(inputs)), 1)
+    own = jnp.where(size > 2, size / 4, 1)
+    # In many dimensions hidden weights outnumber a batch's states a hundredfold, and noise that
+    # enters them early takes longer to train away than the rest takes to learn.
+    hidden = changes.hidden * own[:, None] / math.hypot(1, inputs / 30)
+    output = changes.output / jnp.where(size > 2, size, 1)
+    return ShallowNetwork(hidden, changes.bias * own, output, changes.skip, changes.offset)
 
 
 class Packed(eqx.Module):

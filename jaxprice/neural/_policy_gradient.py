@@ -18,7 +18,7 @@ from ._equation import greedy, terms
 from ._estimators import Rollout, pathwise_loss, score_loss
 from ._fit import can_polish, descend, fit, trainable
 from ._functions import LearnedPolicy, LearnedValue, is_default
-from ._network import pack, shallow_network
+from ._network import pack, shallow_network, sharpened
 from ._population import Sample, Survey, roam
 from ._rounds import Record, progress_bar, repeat, split, unless_diverged
 from ._stages import (
@@ -48,6 +48,8 @@ _STRIDES = 0.12, 0.02
 # The score estimator's blur at the first and the last round, in widths of the control.
 _SPREADS = 0.5, 0.02
 _JUDGED_STATES = 64
+# With more inputs, a corner in a random direction is never where the policy has one.
+_MOST_SHARP_INPUTS = 2
 
 
 class PolicyGradient(AbstractNeuralSolver):
@@ -165,6 +167,7 @@ def _first_policy(
     if network is None:
         inputs = frame(state, jnp.zeros((), dtype)).size
         network = shallow_network(inputs, 32 + inputs // 4, low.size, dtype, key)
+        network = sharpened(network) if inputs <= _MOST_SHARP_INPUTS else network
     centre = jnp.clip(myopic, low + width, high - width)
     width = jnp.where(width > 0, width, 1)
     return LearnedPolicy(pack(network), frame, centre, width, *cast(problem.control_bounds))

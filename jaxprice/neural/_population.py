@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import as_box
@@ -112,7 +113,7 @@ def roam(
     problem: AbstractProblem,
     policy: Callable[[State, Scalar], Control],
     population: Population,
-    stride: Scalar,
+    stride: Scalar | np.ndarray,
     key: PRNGKeyArray,
 ) -> tuple[Population, Sample, Survey]:
     """Take `MOVES` Euler steps, each lasting `stride` / pace, or one period."""
@@ -122,12 +123,12 @@ def roam(
     explorer = jnp.arange(paths) >= residents
     each = lambda flags: flags.reshape(paths, *[1] * low.ndim)
 
-    def move(carry: tuple[Array, Array], draws: tuple[Array, ...]) -> tuple[tuple, tuple]:
+    def move(carry: tuple[Array, Array], draws: tuple) -> tuple[tuple, tuple]:
         (states, times), (normal, uniform, (chance, moment)) = carry, draws
         controls = jax.vmap(lambda x, t: policy(x, t))(states, times).astype(dtype)
         pace = pace_of(problem, states[:residents], controls[:residents], horizon)
         dt = jnp.ones_like(pace) if periodic else stride / pace
-        moved = jax.vmap(lambda *point: step(problem, *point, dt).state)(states, controls, normal)
+        moved = jax.vmap(lambda x, u, z: step(problem, x, u, z, dt).state)(states, controls, normal)
         blur = _BLUR * (high - low) * jnp.sqrt(24 * jnp.minimum(pace * dt, 0.5)) * (uniform - 0.5)
         moved, later = clip(moved + blur, problem.state_limits()), times + dt
         near = jnp.abs(moved - (low + high) / 2) <= (_REACH + 0.5) * (high - low)

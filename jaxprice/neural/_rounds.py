@@ -40,7 +40,7 @@ def repeat(
 
 @eqx.filter_jit
 def unless_diverged(
-    new: Carry, old: Carry, weights: list[Array], diverged: Bool[Array, ""]
+    new: Carry, old: Carry, weights: list[Array], diverged: Any
 ) -> tuple[Carry, Bool[Array, ""]]:
     """`new` if it is sound and nothing before it diverged, and otherwise `old`."""
     floats = [leaf for leaf in jax.tree.leaves(new) if eqx.is_inexact_array(leaf)]

@@ -29,7 +29,7 @@ _MOST_EXPLORED_DIMENSIONS = 3
 _ADAM = optax.chain(
     optax.clip_by_global_norm(10.0),
     optax.adam(1.0, b2=0.99),
-    optax.stateless(lambda changes, _: calmed(changes)),
+    optax.stateless(calmed),
 )
 
 
@@ -68,7 +68,7 @@ class AbstractNeuralSolver(AbstractSolver):
     def stepper(self) -> Any:
         return _ADAM if self.optimiser is None else self.optimiser
 
-    def rates(self, rounds: int, updates: int, dtype: Any) -> Float[Array, "rounds updates"]:
+    def rates(self, rounds: int, updates: int, dtype: Any) -> Float[Any, "rounds updates"]:
         """What scales each update: a warm-up and a cosine decay, or 1 for the user's optimiser."""
         done = (np.arange(rounds * updates) + 0.5) / (rounds * updates)
         shape = np.minimum(done / 0.03, 1) * np.cos(done * np.pi / 2) ** 2
@@ -105,7 +105,7 @@ def require_count(name: str, value: Any, least: int) -> None:
 
 def require_positive(name: str, value: Any) -> None:
     number = isinstance(value, numbers.Real | np.ndarray | jax.Array)
-    if not number or not (is_traced(value) or np.all(np.greater(value, 0))):
+    if not number or not (is_traced(value) or np.all(np.asarray(value) > 0)):
         raise InputError(f"`{name}` must be a number above 0, not {value!r}.")
 
 

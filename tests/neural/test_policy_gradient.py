@@ -22,6 +22,13 @@ def test_bounds_bind_where_finite_differences_say():
     assert worst(solution.value(CENTRAL), best.value(CENTRAL)) < 1e-3
 
 
+def test_the_policy_follows_the_kinks_of_loss_aversion():
+    averse = market(2.0, 6.0)
+    solution, best = jp.solve(averse, jp.PolicyGradient(key=KEY)), jp.solve(averse)
+    assert worst(solution.policy(CENTRAL), best.policy(CENTRAL)) < 2e-2
+    assert worst(solution.value(CENTRAL), best.value(CENTRAL)) < 2e-4
+
+
 @jax.custom_jvp
 def _opaque(value):
     return value
