@@ -124,8 +124,10 @@ class Collocation(AbstractGridSolver):
         else:
             solved = None
             if aligning and pieces[0] > 1:
-                fixed = without_gradient((chooser, pilot, rate))
-                shares[0], solved = _align(*fixed, shares[0], degrees, self.max_steps)
+                search, trial, discount = without_gradient((chooser, pilot, rate))
+                shares[0], solved = _align(
+                    search, trial, discount, shares[0], degrees, self.max_steps
+                )
             scheme = Elements(chooser, _mesh(pilot.layout, shares, degrees))
             equation = Equation(scheme, rate, -rate * pilot.level, pilot.level)
             guess, leaked = pilot.on(scheme.mesh)

@@ -134,7 +134,7 @@ def iterate_policies(equation: Equation, guess: Nodal, max_steps: int, accuracy:
         change = scheme.solve_linear(coefficients, equation.rate, error)
         values = last.values - change
         sizes = jnp.abs(values) + jnp.abs(equation.level)
-        floor = jnp.max(jnp.where(wanted, sizes, 0)) * 1e-3 + jnp.finfo(values.dtype).tiny
+        floor = geometric_mean(sizes, wanted) * 1e-3 + jnp.finfo(values.dtype).tiny
         doubt = jnp.abs(change) / (sizes + floor)
         largest = doubt.max()
         stalled = (largest < 3 * eps**0.5) & (largest >= previous)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
 from ._discretisation import AbstractDiscretisation, Nodal
-from ._hamiltonian import AbstractSite, Chooser, axis_pairs, controls_at_drifts, dynamics
+from ._hamiltonian import AbstractSite, Chooser, Local, axis_pairs, controls_at_drifts, dynamics
 from ._interpolation import AbstractAxis, Mesh, Weights
 from ._problem import AbstractControlProblem
 from ._solution import Control, Scalar, State
@@ -96,21 +96,18 @@ class Joint(AbstractSite):
     Attributes:
         ahead: For each axis, the length by which upward drift weighs the bend.
         behind: The same for downward drift.
-        stiffness: How many times its natural weight the bend gets where noise prevails.
     """
 
     state: State
     ahead: list[Scalar]
     behind: list[Scalar]
-    stiffness: list[Scalar]
 
     def coefficients(self, problem: AbstractControlProblem, control: Control) -> list[Scalar]:
         drifts, variances, covariances = dynamics(problem, self.state, control)
         spreads = []
         for i, (drift, variance) in enumerate(zip(drifts, variances, strict=True)):
             upwind = jnp.maximum(drift * self.ahead[i], -drift * self.behind[i])
-            noise = jnp.where(variance > 4 * jnp.abs(upwind), self.stiffness[i], 1) * variance
-            spreads.append(jnp.maximum(noise, upwind))
+            spreads.append(jnp.maximum(variance, upwind))
         return [*drifts, *(part / 2 for part in (*variances, *spreads)), *covariances]
 
     def scheme_kinks(
@@ -129,12 +126,14 @@ class Elements(AbstractDiscretisation):
 
     Attributes:
         operators: For each derivative, the matrix that it applies along each axis it involves.
+        stiffness: For each axis, how many times its natural weight a bend gets if noise prevails.
     """
 
     chooser: Chooser
     mesh: Mesh
     sites: Joint
     operators: list[dict[int, _Matrix]]
+    stiffness: list[Nodal]
 
     def __init__(self, chooser: Chooser, mesh: Mesh) -> None:
         self.chooser, self.mesh = chooser, mesh
@@ -143,7 +142,8 @@ class Elements(AbstractDiscretisation):
         self.operators = [{axis: matrices[axis][kind]} for kind in range(3) for axis in axes]
         self.operators += [{i: matrices[i][0], j: matrices[j][0]} for i, j in axis_pairs(len(axes))]
         spread = [[mesh.spread(lengths[axis][kind], axis) for axis in axes] for kind in range(3)]
-        self.sites = Joint(mesh.states(chooser.problem.state_shape), *spread)
+        self.sites = Joint(mesh.states(chooser.problem.state_shape), *spread[:2])
+        self.stiffness = spread[2]
 
     @property
     def terms(self) -> int:
@@ -160,6 +160,16 @@ class Elements(AbstractDiscretisation):
             return table.ravel()
 
         return [apply(operator) for operator in self.operators]
+
+    def rows(self, local: Local, controls: Array, needed: Nodal) -> tuple[Nodal, list[Nodal]]:
+        # Stiffened after the control is chosen, or the choice would serve to dodge the weight.
+        reward, coefficients = super().rows(local, controls, needed)
+        size = len(self.stiffness)
+        for i, stiffness in enumerate(self.stiffness):
+            drift, length = coefficients[i], jnp.maximum(self.sites.ahead[i], self.sites.behind[i])
+            noisy = coefficients[size + i] > 2 * jnp.abs(drift) * length
+            coefficients[2 * size + i] *= jnp.where(noisy, stiffness, 1)
+        return reward, coefficients
 
     def outward(self) -> list[Nodal]:
         closed = self.mesh.layout.closed.astype(self.sites.state.dtype)
@@ -185,7 +195,7 @@ def _at_ends(count: int, first: Array, last: Array) -> Array:
 
 
 def _along_axis(mesh: Mesh, index: int) -> tuple[tuple[_Matrix, ...], tuple[Array, ...]]:
-    """The slope, curvature and bend matrices of one axis, and the fields of its `Joint`s."""
+    """The slope, curvature and bend matrices of one axis, and its joints' lengths and stiffness."""
     axis, region = mesh.axes[index], mesh.layout.region
     assert isinstance(axis, ChebyshevAxis)
     degree, count, dtype = axis.degree, axis.nodes.size, axis.nodes.dtype

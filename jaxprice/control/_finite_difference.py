@@ -179,4 +179,4 @@ class Penalty(_AbstractDifferences):
         fixed = pilot.solved.controls[central_node(pilot.mesh, pilot.layout.centre)]
         low, high = as_box(stencil.chooser.problem.control_bounds)
         held = jnp.clip(fixed, low, high).astype(fixed.dtype)
-        return PenalisedStencil(stencil, held, self.penalty.astype(fixed.dtype))
+        return PenalisedStencil(stencil, held, self.penalty.astype(fixed.dtype))  # pyright: ignore

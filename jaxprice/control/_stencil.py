@@ -73,7 +73,7 @@ class Cell(AbstractSite):
         covariance. The row then keeps a negative rate, as the alternative solves another problem.
         """
         size = len(variances)
-        spent = [[0.0, 0.0] for _ in range(size)]
+        spent: list[list] = [[0.0, 0.0] for _ in range(size)]
         if not covariances:
             return spent, jnp.array(True)
         for pair, covariance in zip(axis_pairs(size), covariances, strict=True):
