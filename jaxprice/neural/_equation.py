@@ -87,13 +87,13 @@ def _hamiltonian(control: Control, args: Any) -> Scalar:
     policy, state, time, slope = args
     problem = policy.value.problem.open()
     future = jnp.sum(problem.drift(state, control) * slope)
-    if _control_moves_noise(problem, state, control):
+    if control_moves_noise(problem, state, control):
         loading = Dynamics(problem, Held(control)).loading(state, time)
         future += policy.value.curvature(state, time, loading) / 2
     return jnp.asarray(problem.reward(state, control) + policy.foresight * future, state.dtype)
 
 
-def _control_moves_noise(problem: AbstractControlProblem, state: State, control: Control) -> bool:
+def control_moves_noise(problem: AbstractControlProblem, state: State, control: Control) -> bool:
     """Whether any operation leads from the control to the diffusion."""
     if problem.square_root_noise() is not None:
         return False

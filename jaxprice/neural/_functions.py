@@ -88,11 +88,11 @@ class LearnedValue(eqx.Module):
         network, size = self.network.open(), jnp.size(state)
         loading = jnp.reshape(loading, (size,) if loading.shape == state.shape else (size, -1))
         if not isinstance(network, ShallowNetwork):
-            return _curvature(lambda x: self.relative(x, time), state, loading)
+            return directional_curvature(lambda x: self.relative(x, time), state, loading)
         scaled = (loading.T / self.frame.width).T
         learned = self.scale * network.curvature(self.frame(state, time), scaled)
         terminal = lambda x: jnp.asarray(self.problem.open().terminal_reward(x), x.dtype)
-        return self._blend(learned, lambda: _curvature(terminal, state, loading), time)
+        return self._blend(learned, lambda: directional_curvature(terminal, state, loading), time)
 
     def holding(self, floats: list[Array]) -> "LearnedValue":
         network = self.network.holding(floats)
@@ -105,7 +105,9 @@ class LearnedValue(eqx.Module):
         return nearness * terminal() + (1 - nearness) * learned
 
 
-def _curvature(function: Callable[[State], Scalar], state: State, loading: Array) -> Scalar:
+def directional_curvature(
+    function: Callable[[State], Scalar], state: State, loading: Array
+) -> Scalar:
     def along(direction: Array) -> Scalar:
         direction = direction.reshape(state.shape).astype(state.dtype)
         slope = lambda x: jax.jvp(function, (x,), (direction,))[1]

@@ -14,7 +14,7 @@ from .._arrays import as_arrays, as_box, as_float, is_traced
 from .._checks import enforce
 from .._errors import InputError
 from .._results import RESULTS
-from ..control._problem import AbstractPeriodicProblem, AbstractProblem
+from ..control._problem import AbstractControlProblem, AbstractPeriodicProblem, AbstractProblem
 from ..control._solution import Scalar, Solution, TimeDependent
 from ..control._solve import solve
 from ..simulation._dynamics import Dynamics
@@ -22,6 +22,7 @@ from ..simulation._evaluate import compare
 from ..simulation._plan import as_function
 from ..simulation._simulate import simulate
 from ._population import pace_of, spread_over
+from ._regret import regrets
 from ._rounds import split
 from ._training import require_count, require_positive
 
@@ -75,8 +76,8 @@ def grade(
 ) -> Grade:
     """Measure a policy against the best available solution.
 
-    Both policies run on the same noise, with the best value as a control variate, so losses of a
-    millionth of the value can be told from 0. It picks its own step and length from what it sees,
+    The loss is measured directly, not as a difference of two noisy estimates, so a millionth of
+    the value can be told from 0. It picks its own step and length from what it sees,
     so it does not run under `jit` or `vmap`; `compare` does.
 
     Args:
@@ -108,6 +109,7 @@ def grade(
     policy = policy.policy if isinstance(policy, Solution) else policy
     best = _checked_best(problem, best, horizon)
     rules = [as_function("policy", rule, horizon or 0.0) for rule in (policy, best.policy)]
+    value = as_function("best.value", best.value, 0.0)
     count = max(paths, _FEWEST_STATES)
     states = _anywhere(problem, count, keys[0])
     step_for = lambda states, *rules: _step_length(problem, states, rules, horizon)
@@ -125,6 +127,13 @@ def grade(
     run: dict[str, Any] = {"horizon": length, "dt": dt, "paths": paths}
 
     def loss(policy: Any, start: Any, key: PRNGKeyArray) -> np.ndarray:
+        if isinstance(problem, AbstractControlProblem):
+            times = np.linspace(0, length, math.ceil(length / step * (1 - 1e-9)) + 1)
+            followed = simulate(problem, policy, start, **run, key=key, save_at=times)
+            each = np.asarray(regrets(problem, rules[1], value, followed))
+            if not np.isfinite(each).all():
+                raise InputError("`best` gave NaN or infinity at states that the policy reaches.")
+            return np.array([each.mean(), each.std(ddof=1) / math.sqrt(paths)])
         tail = None if horizon else best.value
         options: dict[str, Any] = {
             "key": key,
@@ -152,7 +161,6 @@ def grade(
         # A policy that watches the clock is judged in the long run.
         states, times = steady, np.linspace(length / 2, length, count, dtype=steady.dtype)
     origins = states if start is None else jnp.broadcast_to(first, (1, *problem.state_shape))
-    value = as_function("best.value", best.value, 0.0)
     worth, typical, worst = _errors(problem, rules, value, origins, states, times)
     size = np.abs(np.asarray(worth))
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -53,6 +53,13 @@ def test_a_held_price_from_a_given_start(rate):
     assert grade.worst_policy_error > 2 * grade.policy_error
 
 
+def test_a_jagged_policy_gets_no_bias_from_the_step():
+    base, slope = _best_line()
+    jagged = lambda state: base + slope * state + 0.002 * jax.numpy.sin(100 * state)
+    expected = 13 * 0.002**2 / 2 / 0.01
+    assert jp.grade(MARKET, jagged, key=KEY).value_lost == pytest.approx(expected, rel=0.03)
+
+
 def test_a_periodic_market_with_a_horizon():
     weekly, price = linear_market(jp.PeriodicMarket, volatility=0.0), 0.6
     periods = np.arange(4)
