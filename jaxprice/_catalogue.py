@@ -53,7 +53,7 @@ def map_chunks(
 @cache
 def _program(function: Callable[[Any], Any], mesh: Mesh | None) -> tuple[Callable, Callable]:
     """The compiled function, and the function that puts an array where it runs."""
-    options = {name: False for name in _QUICK_COMPILE if on_cpu(mesh) and _is_option(name)}
+    options = quick_compile_options() if on_cpu(mesh) else {}
     if mesh is None:
         return jax.jit(function, compiler_options=options), lambda leaf: leaf
     flat = Mesh(mesh.devices.reshape(-1), ("series",))
@@ -70,8 +70,12 @@ def _program(function: Callable[[Any], Any], mesh: Mesh | None) -> tuple[Callabl
 
 
 @cache
+def quick_compile_options() -> dict[str, Any]:
+    """Those of the options that this release of XLA has."""
+    return {name: False for name in _QUICK_COMPILE if _is_option(name)}
+
+
 def _is_option(name: str) -> bool:
-    """Whether this release of XLA has the option."""
     try:
         jax.jit(lambda x: x, compiler_options={name: False}).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:

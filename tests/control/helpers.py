@@ -8,8 +8,7 @@ import numpy as np
 
 import jaxprice as jp
 from jaxprice._arrays import as_arrays
-
-_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+from tests.quick import UNOPTIMISED
 
 STATES = np.array([0.5, 0.65, 1.0])
 
@@ -41,7 +40,7 @@ PARAMETERS = {"slope": 8.0, "gain": 5.0, "loss": 5.0, "adaptation": 0.5, "volati
 
 
 def quickly(function):
-    options = {"compiler_options": _QUICK} if jax.default_backend() == "cpu" else {}
+    options = {"compiler_options": UNOPTIMISED} if jax.default_backend() == "cpu" else {}
     compiled = eqx.filter_jit(function, **options)
     return functools.wraps(function)(lambda *args: compiled(*as_arrays(args)))
 

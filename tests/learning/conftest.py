@@ -1,8 +1,7 @@
-import jax
 import pytest
 from jax._src import compiler
 
-OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+from tests.quick import UNOPTIMISED
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -14,13 +13,9 @@ def quick_compilation():
     original = compiler.get_compile_options
 
     def quick(*args, env_options_overrides=None, **kwargs):
-        overrides = OPTIONS | (env_options_overrides or {})
+        overrides = UNOPTIMISED | (env_options_overrides or {})
         return original(*args, env_options_overrides=overrides, **kwargs)
 
     with pytest.MonkeyPatch.context() as patch:
-        try:
-            jax.jit(lambda: 0, compiler_options=OPTIONS).lower().compile()
-            patch.setattr(compiler, "get_compile_options", quick)
-        except jax.errors.JaxRuntimeError:
-            pass  # An XLA without these options only makes the tests slower.
+        patch.setattr(compiler, "get_compile_options", quick)
         yield

@@ -1,0 +1,116 @@
+"""What programs may rely on, one fact a line. Run this module to pin additions."""
+
+import contextlib
+import dataclasses
+import inspect
+import io
+import json
+import re
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import jaxprice as jp
+from jaxprice.cli import _main
+
+PINNED = Path(__file__).with_name("public_interface.txt")
+_LITERALS = (type(None), bool, int, float, str, tuple)
+
+
+def _signature(name, function):
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        if parameter.name.startswith("_") or parameter.name == "self":
+            continue
+        is_positional = parameter.kind in (
+            parameter.POSITIONAL_ONLY,
+            parameter.POSITIONAL_OR_KEYWORD,
+        )
+        fact = f"{name}({parameter.name})" + f" at {place}" * is_positional
+        if isinstance(parameter.default, _LITERALS):
+            fact += f" = {parameter.default!r}"
+        elif parameter.default is not parameter.empty:
+            fact += " optional"
+        yield fact
+
+
+def _members(name, kind):
+    own = [base for base in kind.__mro__ if base.__module__.startswith("jaxprice")]
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    names = {field.name for field in fields} | {key for base in own for key in vars(base)}
+    for member in sorted(names):
+        if not member.startswith("_") or member == "__call__":
+            yield f"{name}.{member}"
+            method = getattr(kind, member, None)
+            if inspect.isfunction(method):
+                yield from _signature(f"{name}.{member}", method)
+
+
+def public_names():
+    for module in (jp, jp.repricing, jp.learning):
+        for name in module.__all__:
+            yield f"{module.__name__}.{name}", getattr(module, name)
+
+
+def library_facts():
+    for name, value in public_names():
+        yield name
+        if value is jp.RESULTS:
+            yield from (f"{name}.{member}" for member in value._name_to_item)
+        elif inspect.isclass(value) and not issubclass(value, Exception):
+            yield from _signature(name, value)
+            yield from _members(name, value)
+        elif inspect.isfunction(value):
+            yield from _signature(name, value)
+
+
+def _output(*arguments):
+    with (
+        mock.patch.object(_main, "prepare_jax"),
+        contextlib.redirect_stdout(io.StringIO()) as printed,
+    ):
+        assert _main.run([str(argument) for argument in arguments]) == 0
+    return printed.getvalue()
+
+
+def _keys(prefix, value):
+    if isinstance(value, list):
+        for item in value:
+            yield from _keys(f"{prefix}[]", item)
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            # These hold names that depend on the data.
+            key = "*" if prefix.endswith((".parameters", ".skipped", ".warnings")) else key
+            yield f"{prefix}.{key}"
+            yield from _keys(f"{prefix}.{key}", item)
+
+
+def command_facts():
+    for command in ("demo", "recommend", "forecast", "reprice"):
+        for argument in _main.app[command].assemble_argument_collection():
+            yield from (f"flag {command} {n}" for n in argument.names if re.match("--", n))
+    with tempfile.TemporaryDirectory() as folder:
+        sales, log, prices = (Path(folder, name) for name in ("a.csv", "b.csv", "c.csv"))
+        _output("demo", "--log", log)
+        printed = {
+            "recommend": _output("demo", "--json", "--sales", sales, "--output", prices),
+            "forecast": _output("forecast", sales, "--charge", 5, "--json"),
+            "reprice": _output("reprice", log, "--cost", 3, "--json"),
+        }
+        yield from (f"csv {name}" for name in prices.read_text().splitlines()[0].split(","))
+    for command, text in printed.items():
+        yield from _keys(f"json {command}", json.loads(text))
+
+
+def current():
+    return {*library_facts(), *command_facts()}
+
+
+def pinned():
+    return set(PINNED.read_text().splitlines())
+
+
+if __name__ == "__main__":
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    PINNED.write_text("\n".join(sorted(pinned() | current())) + "\n")

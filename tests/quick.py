@@ -1,0 +1,5 @@
+"""XLA options for tests that compile for far longer than they run."""
+
+from jaxprice._catalogue import quick_compile_options
+
+UNOPTIMISED = quick_compile_options() | {"xla_backend_optimization_level": 0}
