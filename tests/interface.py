@@ -7,11 +7,14 @@ import io
 import json
 import re
 import tempfile
+from functools import cached_property
 from pathlib import Path
 from unittest import mock
 
 import jaxprice as jp
 from jaxprice.cli import _main
+from jaxprice.control._solver import AbstractSolver
+from jaxprice.simulation._scheme import AbstractScheme
 
 PINNED = Path(__file__).with_name("public_interface.txt")
 _LITERALS = (type(None), bool, int, float, str, tuple)
@@ -34,9 +37,16 @@ def _signature(name, function):
 
 
 def _members(name, kind):
-    own = [base for base in kind.__mro__ if base.__module__.startswith("jaxprice")]
+    """Fields, and documented methods. Only the library calls a solver's or a scheme's methods."""
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-    names = {field.name for field in fields} | {key for base in own for key in vars(base)}
+    names = {field.name for field in fields} | set(getattr(kind, "_fields", ()))
+    if not issubclass(kind, (AbstractSolver, AbstractScheme)):
+        own = [base for base in kind.__mro__ if base.__module__.startswith("jaxprice")]
+        for base in own:
+            for key, member in vars(base).items():
+                is_code = callable(member) or isinstance(member, property | cached_property)
+                if is_code and (getattr(member, "__doc__", None) or key == "__call__"):
+                    names.add(key)
     for member in sorted(names):
         if not member.startswith("_") or member == "__call__":
             yield f"{name}.{member}"
