@@ -2,4 +2,5 @@
 
 from jaxprice._catalogue import quick_compile_options
 
-UNOPTIMISED = quick_compile_options() | {"xla_backend_optimization_level": 0}
+QUICK = quick_compile_options()
+UNOPTIMISED = QUICK | {"xla_backend_optimization_level": 0}

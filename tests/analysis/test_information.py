@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxprice as jp
+from jaxprice.control._solver import AbstractSolver
 from tests.markets.competitors import timing_market
 from tests.markets.helpers import linear_market
 
@@ -43,7 +44,7 @@ class Hidden(eqx.Module):
         return self.function(state, time)
 
 
-class Disguised(jp.AbstractSolver):
+class Disguised(AbstractSolver):
     """The closed form, with a policy that is not known to be affine."""
 
     def solve(self, problem, horizon):
