@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from ..calibration._product import ProductFit
 from ..sales._sales import Series
@@ -51,7 +51,7 @@ def explain(fit: ProductFit, series: Series, outcome: Outcome, rules: Rules) -> 
         rules.exact(fit, price * scale, scale) for price in _interval(outcome.best_first_price)
     )
     baseline = np.asarray(outcome.baseline_profit)
-    gain = _as_share(outcome.gain, baseline)
+    gain = _as_share(np.asarray(outcome.gain), baseline)
     is_cycle = _is_cycle(np.array(plan))
     reason = _binding(fit, plan[0], rules)
     curve = (baseline + np.asarray(outcome.curve_gain)) * scale
@@ -77,7 +77,7 @@ def explain(fit: ProductFit, series: Series, outcome: Outcome, rules: Rules) -> 
         profit_gain=gain,
         extra_profit=float(np.mean(outcome.gain)) * scale,
         constant_price=rules.exact(fit, float(outcome.constant_price) * scale, scale),
-        constant_gain=_as_share(outcome.constant_gain, baseline),
+        constant_gain=_as_share(np.asarray(outcome.constant_gain), baseline),
         reference_bands=_bands(outcome.reference) * scale,
         profit_bands=_bands(outcome.profit) * scale,
         profit_curve=np.insert(
@@ -86,12 +86,12 @@ def explain(fit: ProductFit, series: Series, outcome: Outcome, rules: Rules) -> 
     )
 
 
-def _bands(draws: Float[np.ndarray, "*batch draws"]) -> Float[np.ndarray, "3 *batch"]:
+def _bands(draws: Float[ArrayLike, "*batch draws"]) -> Float[np.ndarray, "3 *batch"]:
     # With few draws, NumPy's default quantiles would hold less than 90%.
-    return np.quantile(draws, [0.05, 0.5, 0.95], axis=-1, method="hazen")
+    return np.quantile(np.asarray(draws), [0.05, 0.5, 0.95], axis=-1, method="hazen")
 
 
-def _interval(draws: Float[np.ndarray, " draws"]) -> tuple[float, float]:
+def _interval(draws: Float[ArrayLike, " draws"]) -> tuple[float, float]:
     low, _, high = _bands(draws).tolist()
     return low, high
 

@@ -31,8 +31,8 @@ class Rules:
             may_be_zero = name in ("min_price", "max_change", "discount_rate")
             if value is None and name != "discount_rate":
                 continue
-            is_number = isinstance(value, Real) and math.isfinite(value)
-            if not is_number or value < 0 or (value == 0 and not may_be_zero):
+            number = float(value) if isinstance(value, Real) else math.nan
+            if not 0 <= number < math.inf or (number == 0 and not may_be_zero):
                 allowed = "0 or above" if may_be_zero else "above 0"
                 raise InputError(f"{_option(name)} must be a number {allowed}, not {value!r}.")
         for name in ("max_change", "discount_rate"):

@@ -87,6 +87,7 @@ def future_worth(case: Case, *, dynamic: bool, limited: bool) -> tuple[Worth, Wo
         return as_worth(held[..., :-1]), as_worth(held[..., :-1]), as_worth(held[..., -1:])
 
     following = nodes[:, None] + learned * (prices[:, None, None] - nodes[:, None])
+    penalty = 0.0
     if limited:
         distance = jnp.abs(prices - nodes[:, None])
         reach = case.max_change * nodes + (nodes[1] - nodes[0]) / 4

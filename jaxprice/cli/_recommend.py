@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 from json import dumps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
 
@@ -55,7 +55,7 @@ class ModelOptions:
     no_pooling: bool = False
     """Fit each series on its own, without borrowing from the others."""
 
-    def keywords(self) -> dict[str, bool]:
+    def keywords(self) -> dict[str, Any]:
         return {"rival_prices": self.rival_prices, "pool": not self.no_pooling}
 
 

@@ -15,7 +15,12 @@ from .._errors import InputError
 from ._solution import Control, Horizon, Scalar, Solution, State
 
 if TYPE_CHECKING:
+    # Type checkers would take Equinox's abstract attributes for constructor arguments.
+    from typing import ClassVar as AbstractVar
+
     from ._solver import AbstractSolver
+else:
+    from equinox import AbstractVar
 
 
 class SquareRootNoise(eqx.Module):
@@ -45,9 +50,9 @@ class AbstractProblem(eqx.Module):
         control_bounds: `(low, high)`, possibly infinite. They give the control its shape.
     """
 
-    discount_rate: eqx.AbstractVar[Any]
-    state_bounds: eqx.AbstractVar[tuple[Any, Any]]
-    control_bounds: eqx.AbstractVar[tuple[Any, Any]]
+    discount_rate: AbstractVar[Any]
+    state_bounds: AbstractVar[tuple[Any, Any]]
+    control_bounds: AbstractVar[tuple[Any, Any]]
 
     @abc.abstractmethod
     def reward(self, state: State, control: Control) -> Scalar:

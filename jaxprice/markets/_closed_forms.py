@@ -166,7 +166,8 @@ def periodic_solution(market: AbstractReferenceMarket, horizon: Horizon) -> Solu
         return _verified(market, steady.policy(), steady.value(), None)
 
     def step(following: _Coefficients, _: None) -> tuple[_Coefficients, _Coefficients]:
-        return (_periodic_step(market, following),) * 2
+        earlier = _periodic_step(market, following)
+        return earlier, earlier
 
     zero = jnp.zeros((), jnp.result_type(*jax.tree.leaves(market)))
     _, table = jax.lax.scan(step, _Coefficients(*[zero] * 5), length=int(horizon), reverse=True)
@@ -199,6 +200,7 @@ def _scheduled(
 
 
 def _verified(market: Any, policy: Any, value: Any, horizon: Horizon) -> Solution:
-    states = jnp.linspace(*market.state_bounds, 5)
+    low, high = market.state_bounds
+    states = jnp.linspace(low, high, 5)
     residual = relative_residual(market, policy, value, states, jnp.zeros_like(states[0]))
     return make_solution(policy, value, state_shape=(), horizon=horizon, residual=residual)

@@ -1,9 +1,8 @@
 """What the continuous and the periodic reference-price markets share."""
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,12 @@ from .._results import RESULTS
 from ..control._problem import AbstractProblem
 from ..control._solution import Horizon, Scalar
 from ._demand import AbstractDemand, ExponentialDemand, GainLoss, LinearDemand
+
+if TYPE_CHECKING:
+    # Type checkers would take Equinox's abstract attributes for constructor arguments.
+    from typing import ClassVar as AbstractVar
+else:
+    from equinox import AbstractVar
 
 
 def as_price_bounds(bounds: Any) -> tuple[Scalar, Scalar] | None:
@@ -31,11 +36,11 @@ def as_price_bounds(bounds: Any) -> tuple[Scalar, Scalar] | None:
 class AbstractReferenceMarket(AbstractProblem):
     """A firm whose state is its customers' reference price and whose control is its price."""
 
-    demand: eqx.AbstractVar[AbstractDemand]
-    adaptation: eqx.AbstractVar[Scalar]
-    volatility: eqx.AbstractVar[Scalar]
-    cost: eqx.AbstractVar[Scalar]
-    price_bounds: eqx.AbstractVar[tuple[Scalar, Scalar] | None]
+    demand: AbstractVar[AbstractDemand]
+    adaptation: AbstractVar[Scalar]
+    volatility: AbstractVar[Scalar]
+    cost: AbstractVar[Scalar]
+    price_bounds: AbstractVar[tuple[Scalar, Scalar] | None]
 
     def reward(self, state: Scalar, control: Scalar) -> Scalar:
         """Profit: (price − cost) · demand."""

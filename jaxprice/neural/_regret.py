@@ -45,5 +45,6 @@ def regrets(
 
     rate, times = jnp.asarray(problem.discount_rate), run.times
     weights = jnp.exp(-rate * times[:-1]) * annuity(rate, jnp.diff(times))
-    gaps = jax.lax.map(lambda path: jax.vmap(gap)(*path, times), (run.states, run.controls))
+    along_path = lambda path: jax.vmap(gap)(path[0], path[1], times)
+    gaps = jax.lax.map(along_path, (run.states, run.controls))
     return (gaps[:, :-1] + gaps[:, 1:]) @ weights / 2
