@@ -269,7 +269,8 @@ def _times(times: tuple[str | int, ...], period: str, count: int) -> list[str | 
     if "month" in period or "year" in period or "quarter" in period:
         months = dates.astype("datetime64[M]")
         later = months[-1] + (months[-1] - months[-2]) * steps
-        later = np.minimum(later + (dates - months).max(), (later + 1).astype(dates.dtype) - 1)
+        month_ends = (later + np.timedelta64(1, "M")).astype(dates.dtype) - np.timedelta64(1, "D")
+        later = np.minimum(later + (dates - months).max(), month_ends)
     else:
         later = dates[-1] + (dates[-1] - dates[-2]) * steps
     return [*times, *np.datetime_as_string(later).tolist()]

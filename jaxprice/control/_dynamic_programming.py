@@ -288,6 +288,6 @@ def _examine(
         return residual, RESULTS.where(bellman.allowed().any(), result, RESULTS.infeasible)
     bounds, window = as_box(problem.control_bounds), jax.vmap(problem.control_window)(states)
     at_open_end = jnp.stack(
-        [(controls == edge) & jnp.isinf(bound) for edge, bound in zip(window, bounds, strict=True)]
+        [(controls == edge) & (edge != bound) for edge, bound in zip(window, bounds, strict=True)]
     )
     return residual, RESULTS.where(jnp.any(at_open_end & wanted), RESULTS.unbounded, result)

@@ -64,7 +64,7 @@ class AbstractReferenceMarket(AbstractProblem):
     def state_bounds(self) -> tuple[Scalar, Scalar]:
         """The prices worth charging, widened by the reach of the reference price's noise."""
         low, high = self.control_bounds
-        high = jnp.where(jnp.isfinite(high), high, self._price_ceiling())
+        high = jnp.where(self._upper_bound_matters(), high, self._price_ceiling())
         # Under a held price the reference price is Gamma, with this scale.
         scale = self.volatility**2 / (2 * self.adaptation)
         reach = 4 * jnp.sqrt(jax.lax.stop_gradient(scale * high)) + 6 * scale + 0.05 * high
@@ -78,7 +78,7 @@ class AbstractReferenceMarket(AbstractProblem):
         # However high the upper bound, linear demand never rewards pricing far above this,
         # unless strong gain seeking makes it pay to pump the reference price.
         reach = jax.lax.stop_gradient(2 * (self._price_ceiling() + state))
-        return low, jnp.where(jnp.isfinite(high), high, reach)
+        return low, jnp.where(self._upper_bound_matters(), high, jnp.minimum(high, reach))
 
     def control_kinks(self, state: Scalar) -> tuple[Scalar, ...]:
         return (state,) if isinstance(self.demand.reference_effect, GainLoss) else ()
@@ -117,6 +117,14 @@ class AbstractReferenceMarket(AbstractProblem):
         static = self.demand.static_price(self.cost)
         static = jnp.where(jnp.isfinite(static), static, 1)
         return 2 * jnp.maximum(static, self.control_bounds[0])
+
+    def _upper_bound_matters(self) -> Any:
+        """False for no bound, and for one so far off that it would only stretch the grids."""
+        high = self.control_bounds[1]
+        if not isinstance(self.demand, LinearDemand):
+            return jnp.isfinite(high)
+        is_near = high <= 10 * self._price_ceiling()
+        return jnp.isfinite(high) & (is_near | _pumping_pays(self.demand, self._memory()))
 
     def _require_closed_form(self) -> None:
         if not self.has_closed_form:

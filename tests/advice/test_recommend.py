@@ -78,9 +78,9 @@ def test_a_bad_option_is_named(options, message):
 
 def test_sensitivity_to_cost_matches_the_static_rule():
     # With exponential demand and no reference effect, the best price is cost + 1 / slope.
-    advice = jp.recommend(shop_fit())
+    advice = jp.recommend(jp.calibrate(simulated_shop(0), form="exponential", reference="none"))
     rise = responses(advice)["Green tea"]["cost"].price * advice["Green tea"].constant_price
-    assert rise == pytest.approx(0.1 * SHOP["Green tea"].cost, rel=0.3)
+    assert rise == pytest.approx(0.1 * SHOP["Green tea"].cost, rel=0.1)
 
 
 def test_results_convert_and_display():

@@ -33,6 +33,11 @@ def test_matches_the_closed_form(changes):
     assert_allclose(solution.policy(STATES), exact.policy(STATES), rtol=1e-5)
 
 
+def test_a_far_bound_changes_nothing():
+    solution = jp.solve(periodic(price_bounds=(0, 1e4)))
+    assert_allclose(solution.policy(STATES), jp.solve(periodic()).policy(STATES), rtol=1e-5)
+
+
 def test_finite_horizon_matches_the_closed_form():
     exact = jp.solve(periodic(), horizon=6)
     solution = jp.solve(periodic(), jp.DynamicProgramming(nodes=96), horizon=6)
