@@ -68,7 +68,7 @@ def test_cycles_on_a_path_and_its_plots():
 
     drawn = jp.plot_price_war(paths).patches[1].get_data()
     assert_array_equal(drawn.values, paths.rival_price[0])
-    assert_allclose(drawn.edges, np.arange(121) / 2)
+    assert_allclose(drawn.edges, np.arange(2 * 50 + 1) / 2)
     mixed = rp.Mixed([UNDERCUT, BEST], [0.75, 0.25])
     ax = jp.plot_response_curves(game, {"best": BEST, "mixed": mixed})
     assert_array_equal(ax.lines[1].get_ydata(), BEST)
