@@ -70,13 +70,14 @@ def batch(markets, solver, symmetric=False):
     return jax.lax.map(lambda row: our_values(row, solver, symmetric), markets, batch_size=50)
 
 
-def scipy_size(sample, exact, accuracy):
+def scipy_size(sample, exact, accuracy, top):
     nodes = 32
-    while True:
-        values = [CubicSpline(*scipy_values(row, nodes))(STATES) for row in sample]
+    while nodes < 100_000:
+        values = [CubicSpline(*scipy_values(row, nodes, top))(STATES) for row in sample]
         if np.abs(values / exact - 1).max() <= accuracy:
             return nodes
         nodes = int(nodes * 1.25)
+    raise RuntimeError(f"The baseline cannot reach {accuracy:.0e} on a domain that ends at {top}.")
 
 
 def compare(name, ladder, accuracy, target, markets, exact):
@@ -86,8 +87,10 @@ def compare(name, ladder, accuracy, target, markets, exact):
         error = np.abs(values[: len(exact)] / exact - 1).max()
         if error <= accuracy and successful.all():
             break
-    nodes = scipy_size(sample, exact, max(accuracy, error))
-    loop = seconds(lambda: [scipy_values(row, nodes) for row in sample]) / len(sample)
+    # The closed form has no upper end, so the baseline needs a longer domain to match it.
+    top = 4.0 if symmetric else 2.0
+    nodes = scipy_size(sample, exact, max(accuracy, error), top)
+    loop = seconds(lambda: [scipy_values(row, nodes, top) for row in sample]) / len(sample)
     size = getattr(solver, "nodes", None) or f"{solver.pieces} × {solver.degree}"
     label = f"{name}, {len(markets):,} markets to {max(accuracy, error):.0e}"
     label += f" ({size} nodes against {nodes:,})"
