@@ -1,4 +1,4 @@
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.core
@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 Tree = TypeVar("Tree")
+Scalar: TypeAlias = Float[Array, ""]
 
 
 def as_float(value: Any) -> Float[Array, "..."]:

@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from .._arrays import as_box, safe_sqrt
 from .._checks import Check
+from .._numerics._lyapunov import is_stable, matmul, solve_lyapunov
 from .._results import RESULTS
-from ..control._lyapunov import is_stable, matmul, solve_lyapunov
 from ..control._problem import AbstractPeriodicProblem
 from ._closed_loop import ClosedLoop
 from ._laws import GammaLaw

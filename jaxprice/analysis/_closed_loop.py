@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import as_box
-from ..control._lyapunov import matmul
+from .._numerics._lyapunov import matmul
 from ..control._problem import AbstractPeriodicProblem
 from ..control._solution import Control, Scalar, State
 

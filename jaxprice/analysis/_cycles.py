@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..control._implicit import without_gradient
+from .._numerics._implicit import without_gradient
 from ..control._problem import AbstractPeriodicProblem
 from ._closed_loop import ClosedLoop
 from ._laws import TabulatedLaw

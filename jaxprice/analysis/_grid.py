@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..control._problem import AbstractPeriodicProblem
-from ._chains import (
+from ._closed_loop import ClosedLoop, Vector
+from ._stationary_chain import (
     line_weights,
     periodic_weights,
     plane_rates,
     plane_weights,
     plane_weights_from_corners,
 )
-from ._closed_loop import ClosedLoop, Vector
 
 Axes = Float[Array, "n nodes"]
 

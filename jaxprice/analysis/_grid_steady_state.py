@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from .._arrays import safe_sqrt
 from .._checks import Check
+from .._numerics._implicit import without_gradient
+from .._numerics._lyapunov import matmul
 from .._results import RESULTS
-from ..control._implicit import without_gradient
-from ..control._lyapunov import matmul
 from ._closed_loop import ClosedLoop
 from ._cycles import with_any_cycle
 from ._grid import Dynamics, fit_grid, marginals, mesh

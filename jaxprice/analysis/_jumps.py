@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..control._player import Player
 from ..control._residual import equation_terms
+from ..control.games._player import Player
 from ..markets._oligopoly import Oligopoly
 from ._closed_loop import ClosedLoop
 from ._grid import Axes, Dynamics, mesh

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._arrays import annuity, safe_sqrt
-from ..control._lyapunov import matmul, solve_lyapunov
+from .._numerics._lyapunov import matmul, solve_lyapunov
 from ..control._problem import AbstractPeriodicProblem
 from ..control._solution import Control, Scalar, State
-from ._chains import cubic_shares, jump_rates
 from ._closed_loop import ClosedLoop, Vector
+from ._stationary_chain import cubic_shares, jump_rates
 
 _STEPS = 2048
 _STEPS_PER_TIME_SCALE = 25

@@ -9,13 +9,13 @@ from jaxtyping import Array, Float
 from .._arrays import as_arrays, as_float
 from .._checks import Check, enforce
 from .._errors import InputError
-from ..control._lyapunov import matmul
-from ..control._nash import Equilibrium
-from ..control._player import Player
+from .._numerics._lyapunov import matmul
 from ..control._problem import AbstractControlProblem
-from ..control._riccati_game import AtTime
 from ..control._solution import Scalar, Solution, State, StateFunction, TimeDependent, as_pointwise
 from ..control._solver import AbstractSolver
+from ..control.games._nash import Equilibrium
+from ..control.games._player import Player
+from ..control.games._riccati import AtTime
 from ..markets._oligopoly import Oligopoly
 from ..markets._price_timing import PriceTimingMarket
 from ..markets._rival import RivalMarket

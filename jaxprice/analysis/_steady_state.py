@@ -8,12 +8,12 @@ from .._arrays import as_arrays
 from .._checks import Check, enforce, first_failure
 from .._errors import InputError
 from .._results import RESULTS
-from ..control._nash import Equilibrium
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
 from ..control._quadratic import AffinePolicy
 from ..control._solution import Solution, StateFunction, TimeDependent, as_pointwise
 from ..control._solve import solve
 from ..control._solver import AbstractSolver
+from ..control.games._nash import Equilibrium
 from ..markets._oligopoly import Oligopoly, equilibrium
 from ._affine_steady_state import affine_steady_state
 from ._closed_loop import ClosedLoop

@@ -31,7 +31,7 @@ def demo(
     check_targets(None, targets | {"--sales": sales, "--log": log})
     seed = Rules(seed=seed).seed
     if log is not None:
-        from ..repricing._demo import demo_log
+        from ..repricing.logs._demo import demo_log
 
         write_csv({name: column.tolist() for name, column in demo_log(seed).items()}, log)
         tell([f"Wrote a simulated log. Try: jaxprice reprice {log} --cost 3"])

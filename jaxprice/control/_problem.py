@@ -157,8 +157,8 @@ class AbstractControlProblem(AbstractProblem):
         return False
 
     def default_solver(self, horizon: Horizon) -> "AbstractSolver":
-        from ._collocation import Collocation
-        from ._finite_difference import FiniteDifference
+        from .grid._collocation import Collocation
+        from .grid._finite_difference import FiniteDifference
 
         axes = math.prod(self.state_shape)
         if axes > 3:
@@ -198,7 +198,7 @@ class AbstractPeriodicProblem(AbstractProblem):
         return None
 
     def default_solver(self, horizon: Horizon) -> "AbstractSolver":
-        from ._dynamic_programming import DynamicProgramming
+        from .periodic._dynamic_programming import DynamicProgramming
 
         return DynamicProgramming()
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays import Scalar as Scalar
 from .._arrays import as_float, is_traced
 from .._errors import InputError
 from .._results import RESULTS
 
-Scalar: TypeAlias = Float[Array, ""]
 State: TypeAlias = Float[Array, "*state"]
 Control: TypeAlias = Float[Array, "*control"]
 Horizon: TypeAlias = Scalar | int | None

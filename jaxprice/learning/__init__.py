@@ -1,17 +1,17 @@
 """Learn a price sensitivity that changes over time, and plan prices with it, alone or in a game."""
 
-from ._ar1 import AR1, AR1Fit
-from ._closed_loop import DynamicPricing, RandomPricing, Season, StaticPricing, closed_loop
-from ._combined import Combined, CombinedFit
-from ._equilibrium import BestResponses, Equilibrium, ProjectedFixedPoint, equilibrium
-from ._far import FAR, FARFit
-from ._kalman import Kalman, KalmanFit
-from ._learn import ConvergenceWarning, History, gaps_and_changes, learn
-from ._learner import AbstractFit, AbstractLearner, Forecast
-from ._markets import Monopoly, NetworkGame, Outcome, sell
-from ._obstacle import Obstacle
-from ._plan import Plan, best_response, plan
-from ._sampler import AbstractSampledFit, AbstractSampler
+from .learners._ar1 import AR1, AR1Fit
+from .learners._combined import Combined, CombinedFit
+from .learners._far import FAR, FARFit
+from .learners._kalman import Kalman, KalmanFit
+from .learners._learn import ConvergenceWarning, History, gaps_and_changes, learn
+from .learners._learner import AbstractFit, AbstractLearner, Forecast
+from .learners._sampler import AbstractSampledFit, AbstractSampler
+from .planning._closed_loop import DynamicPricing, RandomPricing, Season, StaticPricing, closed_loop
+from .planning._equilibrium import BestResponses, Equilibrium, ProjectedFixedPoint, equilibrium
+from .planning._markets import Monopoly, NetworkGame, Outcome, sell
+from .planning._obstacle import Obstacle
+from .planning._plan import Plan, best_response, plan
 
 __all__ = [
     "AR1",

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from .._arrays import as_float
 from .._checks import Check, finite
 from .._errors import InputError
+from .._numerics._lyapunov import matmul
 from .._results import RESULTS
-from ..control._lyapunov import matmul
 from ..control._problem import AbstractControlProblem, SquareRootNoise
 from ..control._solution import Horizon
 from ._firms import Firm, demand_line, with_extra_demand

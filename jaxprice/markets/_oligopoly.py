@@ -9,12 +9,12 @@ from .._arrays import as_float
 from .._checks import Check, enforce, positive
 from .._errors import InputError
 from .._results import RESULTS
-from ..control._nash import Equilibrium, FeedbackNash
-from ..control._player import Player
-from ..control._riccati import Riccati
 from ..control._solution import Horizon
 from ..control._solve import as_horizon, solve
 from ..control._solver import AbstractSolver
+from ..control.games._nash import Equilibrium, FeedbackNash
+from ..control.games._player import Player
+from ..control.riccati._solver import Riccati
 from ._firms import Firm, stack_firms
 from ._linked_markets import AbstractLinkedMarkets, Vector, as_cross_effects
 

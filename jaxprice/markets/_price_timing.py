@@ -13,9 +13,9 @@ from .._errors import InputError
 from .._results import RESULTS
 from ..control._problem import AbstractControlProblem, SquareRootNoise
 from ..control._quadratic import AffinePolicy, QuadraticValue
-from ..control._riccati import Riccati, sampled_residual
 from ..control._solution import Horizon, Scalar, Solution, as_pointwise, make_solution
 from ..control._solver import AbstractSolver, ClosedForm
+from ..control.riccati._solver import Riccati, sampled_residual
 from ._reference_market import as_price_bounds
 
 _SLOPE_REMEDY = "It is the fall in demand as the price rises, so give it without a minus sign."

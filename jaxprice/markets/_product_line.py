@@ -6,10 +6,10 @@ from jaxtyping import Array, Float
 
 from .._checks import Check
 from .._errors import InputError
-from ..control._lyapunov import matmul
-from ..control._riccati import Riccati
+from .._numerics._lyapunov import matmul
 from ..control._solution import Horizon, Scalar, Solution
 from ..control._solver import AbstractSolver
+from ..control.riccati._solver import Riccati
 from ._firms import Firm, stack_firms
 from ._linked_markets import AbstractLinkedMarkets, Vector, as_cross_effects
 

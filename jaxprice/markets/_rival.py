@@ -9,9 +9,9 @@ from .._arrays import as_box, as_float, safe_sqrt
 from .._checks import Check, finite, non_negative, positive
 from .._errors import InputError
 from ..control._problem import AbstractControlProblem, SquareRootNoise
-from ..control._riccati import Riccati
 from ..control._solution import Horizon, Scalar, Solution
 from ..control._solver import AbstractSolver
+from ..control.riccati._solver import Riccati
 from ._firms import Firm, require_firm, with_extra_demand
 from ._price_timing import PriceTimingMarket
 

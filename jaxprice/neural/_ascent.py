@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array
 
-from ..control._maximise import maximise, search, without_gradient
+from .._numerics._maximise import maximise, search, without_gradient
 from ..control._problem import AbstractProblem
 from ..control._solution import Control, Scalar, State
 

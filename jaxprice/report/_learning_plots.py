@@ -6,10 +6,10 @@ import numpy as np
 
 from .._errors import InputError
 from .._results import RESULTS
-from ..learning._equilibrium import Equilibrium
-from ..learning._learner import AbstractFit
-from ..learning._markets import Outcome
-from ..learning._plan import Plan
+from ..learning.learners._learner import AbstractFit
+from ..learning.planning._equilibrium import Equilibrium
+from ..learning.planning._markets import Outcome
+from ..learning.planning._plan import Plan
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

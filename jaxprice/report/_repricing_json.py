@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from ..repricing._advice import Advice
+from ..repricing.logs._advice import Advice
 
 
 def repricing_json(advice: Advice, low: float | None, high: float | None) -> dict[str, Any]:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError
-from ..repricing._game import Duopoly
-from ..repricing._simulate import Paths
-from ..repricing._strategies import Mixed
+from ..repricing.game._duopoly import Duopoly
+from ..repricing.game._simulate import Paths
+from ..repricing.game._strategies import Mixed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from rich.console import Console
 
-from ..repricing._advice import Advice, Gain
-from ..repricing._fit import LogFit, RivalMove, RivalRange
+from ..repricing.logs._advice import Advice, Gain
+from ..repricing.logs._fit import LogFit, RivalMove, RivalRange
 from ._numbers import money, percent
 from ._terminal import print_table, say
 

@@ -1,14 +1,14 @@
 """Repricing against a rival on a grid of prices, with reaction times."""
 
-from ._advice import Advice, Gain, advise
-from ._demand import LogitDemand
-from ._fit import Fitted, LogFit, RivalMove, RivalRange, fit_log
-from ._game import Duopoly, RandomMoves
-from ._iterate import Iteration, iterate_responses
-from ._shape import PriceCycle, PriceRange, price_cycle, price_ranges
-from ._simulate import Paths, simulate
-from ._solve import Response, Values, best_response, evaluate, tournament
-from ._strategies import Mixed, undercut
+from .game._demand import LogitDemand
+from .game._duopoly import Duopoly, RandomMoves
+from .game._iterate import Iteration, iterate_responses
+from .game._price_ranges import PriceCycle, PriceRange, price_cycle, price_ranges
+from .game._simulate import Paths, simulate
+from .game._solve import Response, Values, best_response, evaluate, tournament
+from .game._strategies import Mixed, undercut
+from .logs._advice import Advice, Gain, advise
+from .logs._fit import Fitted, LogFit, RivalMove, RivalRange, fit_log
 
 __all__ = [
     "Advice",

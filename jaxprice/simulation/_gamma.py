@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._numerics._elementary import logarithm
 from ._noise import STREAMS, Noise, to_uniform
-from ._series import logarithm
 
 _BOOST_STREAM = 4
 # Above this shape an expansion gives the derivative to 1e-4, and the exact series grows slow.

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Integer, UInt32
 
-from ._series import cosine_and_sine, logarithm
+from .._numerics._elementary import cosine_and_sine, logarithm
 
 MOST_DRAWS = 2**48
 STREAMS = 256

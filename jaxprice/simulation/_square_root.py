@@ -16,12 +16,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import safe_sqrt
+from .._numerics._elementary import divide, logarithm, mean_decay, normal_to_exponential
 from ..control._solution import Scalar, State
 from ._dynamics import Dynamics, clip
 from ._gamma import unit_gamma
 from ._noise import Noise, to_uniform
 from ._scheme import AbstractScheme, Move
-from ._series import divide, logarithm, mean_decay, normal_to_exponential
 
 _SLOPE_PROBES = 4
 

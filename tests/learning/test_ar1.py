@@ -9,10 +9,10 @@ from scipy import signal, stats
 
 from jaxprice import learning as ln
 from jaxprice._errors import InputError
-from jaxprice.learning._diagnostics import effective_sample_size, r_hat
-from jaxprice.learning._imputation import first_guess, impute
-from jaxprice.learning._sampler import median, redraw_variance
-from jaxprice.learning._series import Series
+from jaxprice.learning.learners._diagnostics import effective_sample_size, r_hat
+from jaxprice.learning.learners._imputation import first_guess, impute
+from jaxprice.learning.learners._sampler import median, redraw_variance
+from jaxprice.learning.learners._series import Series
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxprice.learning.ConvergenceWarning")
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import jaxprice as jp
 from jaxprice import learning as ln
 from jaxprice._errors import InputError
-from jaxprice.learning._far import _metropolis
-from jaxprice.learning._local_linear import Curves, coefficients, cross_validate
+from jaxprice.learning.learners._far import _metropolis
+from jaxprice.learning.learners._local_linear import Curves, coefficients, cross_validate
 from tests.learning.helpers import GAPS, sensitivities
 
 DYNAMICS = ["random_walk", "ar2", "sine"]

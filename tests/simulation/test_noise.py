@@ -5,7 +5,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
-from jaxprice.simulation import _series
+from jaxprice._numerics import _elementary as _series
 from jaxprice.simulation._chunks import split
 from jaxprice.simulation._noise import Noise, seed_from, threefry, to_normals
 from jaxprice.simulation._plan import make_plan

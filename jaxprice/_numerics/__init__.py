@@ -1,0 +1,1 @@
+"""Numerical building blocks, one of each. Nothing here knows of economics."""

@@ -1,0 +1,1 @@
+"""Feedback Nash equilibria."""

@@ -1,0 +1,1 @@
+"""Dynamic programming and planning in discrete time."""

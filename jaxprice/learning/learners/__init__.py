@@ -1,0 +1,1 @@
+"""Estimators of a price sensitivity that changes over time."""

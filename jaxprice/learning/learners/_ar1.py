@@ -1,0 +1,118 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._checks import Check, finite, positive
+from ._filter import Linear, log_likelihood, run_filter, sample_path
+from ._learner import Context, Forecast
+from ._mcmc import Kernel, State
+from ._sampler import (
+    AbstractSampledFit,
+    AbstractSampler,
+    Priors,
+    as_pair,
+    median,
+    redraw_variance,
+    summarise_paths,
+    verdict,
+)
+from ._series import Series
+
+_FORECAST_PATHS = 2000
+
+
+class AR1Fit(AbstractSampledFit):
+    """An `AR1` fit: all that `AbstractSampledFit` has, and the persistence.
+
+    The forecast mean h days ahead is persistenceʰ × the last sensitivity, both at their posterior
+    medians. Intervals come from paths simulated from the draws.
+
+    Attributes:
+        persistence: The posterior median.
+    """
+
+    persistence: Float[Array, "*series"]
+
+    def _forecast(self, days: int, level: Array) -> Forecast:
+        last = median(self.draws["sensitivity"][..., -1])
+        mean = last * jnp.cumprod(jnp.full(days, self.persistence))
+        draws = self._evenly_spaced_draws(_FORECAST_PATHS)
+        deviation = jnp.sqrt(draws["state_variance"])
+        noise = deviation * jax.random.normal(self._key, (days, deviation.size))
+        step = lambda state, noise: (draws["persistence"] * state + noise,) * 2
+        _, paths = lax.scan(step, draws["sensitivity"][:, -1], noise)
+        return summarise_paths(mean, paths.T, level)
+
+
+class AR1(AbstractSampler[AR1Fit]):
+    """A sensitivity that decays towards zero, fitted by Gibbs sampling.
+
+        sensitivity[t] = persistence × sensitivity[t−1] + N(0, state_variance)
+
+    Each sweep draws the whole path by forward filtering and backward sampling, then the
+    persistence and both variances from their conjugate conditionals, then any missing data. The
+    prior on the sensitivity is for the day before the first. `AbstractSampler` lists the other
+    options; `key` is required.
+
+    Attributes:
+        persistence_prior: The `(mean, variance)` of a normal distribution. Persistence is not
+            confined to (−1, 1), so a long forecast of a trending series can explode.
+    """
+
+    persistence_prior: Float[Array, "2"] = eqx.field(
+        default=(0.0, 1.0), converter=as_pair, kw_only=True
+    )
+
+    def _kernel(self, series: Series, priors: Priors) -> Kernel:
+        days, scales = series.gaps.size, series.scales()
+        prior_mean, prior_variance = self.persistence_prior
+
+        def start(normals: Array) -> State:
+            spread = jax.nn.sigmoid(2 * normals[:3])
+            return {
+                "sensitivity": jnp.zeros(days),
+                "persistence": spread[0],
+                "state_variance": scales.state_variance * 0.02 ** spread[1],
+                "observation_variance": scales.observation_variance * 0.02 ** spread[2],
+            }
+
+        def sweep(
+            state: State, gaps: Array, changes: Array, counted: Array, normals: Array
+        ) -> State:
+            model = _model(state, priors)
+            path = sample_path(model, run_filter(model, gaps, changes), normals[7:])
+            before, after = path[:-1], path[1:]
+            precision = 1 / prior_variance + jnp.sum(before**2) / model.state_variance
+            pull = prior_mean / prior_variance + jnp.sum(before * after) / model.state_variance
+            persistence = pull / precision + normals[6] / jnp.sqrt(precision)
+            steps = jnp.sum((after - persistence * before) ** 2)
+            errors = jnp.sum((changes - after * gaps) ** 2)
+            return {
+                "sensitivity": after,
+                "persistence": persistence,
+                "state_variance": redraw_variance(
+                    model.state_variance, priors.state, days, steps, normals[:3]
+                ),
+                "observation_variance": redraw_variance(
+                    model.observation_variance, priors.observation, counted, errors, normals[3:6]
+                ),
+            }
+
+        return Kernel(start, sweep, days + 8)
+
+    def _fit(self, series: Series, context: Context) -> tuple[AR1Fit, list[Check]]:
+        priors, checks = self._priors(series)
+        checks += [
+            finite("persistence_prior", self.persistence_prior),
+            positive("persistence_prior[1]", self.persistence_prior[1], "It is a variance."),
+        ]
+        fields = self._sample(series, priors, context)
+        likelihood = log_likelihood(_model(fields, priors), series)
+        return AR1Fit(**fields, **verdict(fields, likelihood, checks)), checks
+
+
+def _model(values: State, priors: Priors) -> Linear:
+    variances = values["state_variance"], values["observation_variance"]
+    return Linear(values["persistence"], *variances, priors.mean, priors.variance)

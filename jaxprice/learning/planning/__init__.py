@@ -1,0 +1,1 @@
+"""Price plans and equilibria under a learned sensitivity."""

@@ -1,0 +1,1 @@
+"""The duopoly on a grid of prices: strategies, values and best responses."""

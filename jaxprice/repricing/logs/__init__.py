@@ -1,0 +1,1 @@
+"""A game and a rival learned from a log of prices."""
