@@ -8,6 +8,12 @@ from jaxtyping import Array, Float
 
 Tree = TypeVar("Tree")
 Scalar: TypeAlias = Float[Array, ""]
+Numbers: TypeAlias = Float[Array | np.ndarray, "..."] | float
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any value is a JAX array, and else NumPy, which needs no compiling."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
 def as_float(value: Any) -> Float[Array, "..."]:

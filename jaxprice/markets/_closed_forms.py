@@ -17,6 +17,7 @@ from ..control._quadratic import AffinePolicy, QuadraticValue
 from ..control._residual import relative_residual
 from ..control._solution import Horizon, Scalar, Solution, make_solution
 from ._reference_market import AbstractReferenceMarket
+from ._reference_step import learned_share
 
 
 class _Coefficients(NamedTuple):
@@ -118,7 +119,7 @@ def continuous_solution(market: AbstractReferenceMarket, horizon: Horizon) -> So
 def _periodic_step(market: AbstractReferenceMarket, following: _Coefficients) -> _Coefficients:
     """One step back of the Bellman equation."""
     response, pull, effect, outlay = _profit_terms(market)
-    kept, learned = jnp.exp(-market.adaptation), -jnp.expm1(-market.adaptation)
+    kept, learned = jnp.exp(-market.adaptation), learned_share(market.adaptation)
     quadratic, linear, constant = (jnp.exp(-market.discount_rate) * x for x in following[:3])
     noise_worth = quadratic * market.volatility**2 * learned / market.adaptation
     curvature = response - quadratic * learned**2
@@ -137,7 +138,7 @@ def _periodic_step(market: AbstractReferenceMarket, following: _Coefficients) ->
 
 def _periodic_stationary(market: AbstractReferenceMarket) -> _Coefficients:
     effect, adaptation, discount = market.demand.gain, market.adaptation, market.discount_rate
-    kept, learned = jnp.exp(-adaptation), -jnp.expm1(-adaptation)
+    kept, learned = jnp.exp(-adaptation), learned_share(adaptation)
     root_factor = jnp.exp(-discount / 2)
     slow = -market.demand.slope * jnp.expm1(-discount - 2 * adaptation)
     slow -= effect * jnp.expm1(-discount / 2) * (1 + root_factor * kept)

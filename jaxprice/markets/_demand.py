@@ -1,13 +1,41 @@
 import abc
+import enum
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import as_float
+from .._arrays import Numbers, as_float, namespace
 from .._checks import Check, finite, non_negative, positive
 from ..control._solution import Scalar
+
+
+class Form(enum.IntEnum):
+    """The built-in shapes of demand. Arrays hold them as these numbers."""
+
+    linear = 0
+    exponential = 1
+    constant_elasticity = 2
+
+
+def price_as_seen(form: Any, price: Numbers) -> Any:
+    """The price on the scale on which a form's index is linear: itself, or its logarithm."""
+    xp = namespace(form, price)
+    return xp.where(form == Form.constant_elasticity, _floored_log(price), price)
+
+
+def demand_index(
+    price: Any, reference: Any, intercept: Any, slope: Any, gain: Any, loss: Any
+) -> Any:
+    """intercept − slope · p − effect · (p − r), for p and r as the form sees them.
+
+    The effect is `gain` below the reference price and `loss` above. The index is the demand of the
+    linear form, and the log demand of the others.
+    """
+    gap = price - reference
+    effect = gain if gain is loss else namespace(gap, gain).where(gap < 0, gain, loss)
+    return intercept - slope * price - effect * gap
 
 
 class GainLoss(eqx.Module):
@@ -67,11 +95,10 @@ class AbstractDemand(eqx.Module):
         ]
 
     def _index(self, price: ArrayLike, reference_price: ArrayLike) -> Float[Array, "..."]:
-        gap = jnp.subtract(price, reference_price)
-        effect = self.reference_effect
-        if isinstance(effect, GainLoss):
-            effect = jnp.where(gap < 0, effect.gain, effect.loss)
-        return self.intercept - self.slope * price - effect * gap
+        price, reference_price = jnp.asarray(price), jnp.asarray(reference_price)
+        return demand_index(
+            price, reference_price, self.intercept, self.slope, self.gain, self.loss
+        )
 
 
 class LinearDemand(AbstractDemand):
@@ -136,7 +163,9 @@ class ConstantElasticityDemand(AbstractDemand):
     reference_effect: Scalar | GainLoss = eqx.field(converter=_as_effect, default=0.0)
 
     def __call__(self, price: ArrayLike, reference_price: ArrayLike) -> Float[Array, "..."]:
-        return jnp.exp(self._index(_floored_log(price), _floored_log(reference_price)))
+        return jnp.exp(
+            self._index(*(_floored_log(jnp.asarray(p)) for p in (price, reference_price)))
+        )
 
     def static_price(self, cost: Scalar) -> Scalar:
         """cost · slope / (slope − 1), and infinite for a slope of 1 or less."""
@@ -146,6 +175,14 @@ class ConstantElasticityDemand(AbstractDemand):
         )
 
 
-def _floored_log(price: ArrayLike) -> Float[Array, "..."]:
+DEMANDS = {
+    Form.linear: LinearDemand,
+    Form.exponential: ExponentialDemand,
+    Form.constant_elasticity: ConstantElasticityDemand,
+}
+
+
+def _floored_log(price: Numbers) -> Any:
     # A reference price can reach 0, where values and gradients must stay finite.
-    return jnp.log(jnp.maximum(price, 1e-12))
+    xp = namespace(price)
+    return xp.log(xp.maximum(price, 1e-12))

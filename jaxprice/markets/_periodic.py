@@ -1,9 +1,8 @@
 import equinox as eqx
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from .._arrays import as_float, safe_sqrt
+from .._arrays import as_float
 from ..control._problem import AbstractPeriodicProblem, normal_quadrature
 from ..control._solution import Horizon, Scalar, Solution
 from ..control._solver import AbstractSolver, ClosedForm
@@ -11,6 +10,7 @@ from ._closed_forms import periodic_solution
 from ._demand import AbstractDemand
 from ._reference_market import AbstractReferenceMarket, as_price_bounds
 from ._reference_price import ReferencePriceMarket
+from ._reference_step import next_reference, squared_normal
 
 
 class PeriodicMarket(AbstractReferenceMarket, AbstractPeriodicProblem):
@@ -34,18 +34,14 @@ class PeriodicMarket(AbstractReferenceMarket, AbstractPeriodicProblem):
 
     def transition(self, state: Scalar, control: Scalar, noise: Scalar) -> Scalar:
         """A next reference price with the exact mean and variance, never negative."""
-        scale, centre, spread, alive = self._squared_normal(state, control)
-        # The smallest |noise| gives 0, with probability 1 − alive. What remains is rescaled to
-        # keep both moments, by way of the exponential law.
-        tail = jnp.maximum(2 * ndtr(-jnp.abs(noise)), jnp.finfo(scale.dtype).tiny)
-        chance = 2 * alive / 3
-        exponential = 1.5 * scale * jnp.maximum(jnp.log(chance / tail), 0)
-        return jnp.where(alive < 1, exponential, scale * (centre + spread * noise) ** 2)
+        return next_reference(state, control, self.adaptation, self.volatility, noise)
 
     def next_states(
         self, state: Scalar, control: Scalar
     ) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
-        scale, centre, spread, alive = self._squared_normal(state, control)
+        scale, centre, spread, alive = squared_normal(
+            state, control, self.adaptation, self.volatility
+        )
         noise, weights = normal_quadrature(scale.dtype)
         at_zero = jnp.arange(noise.size) == noise.size // 2
         return scale * (centre + spread * noise) ** 2, alive * weights + (1 - alive) * at_zero
@@ -69,21 +65,3 @@ class PeriodicMarket(AbstractReferenceMarket, AbstractPeriodicProblem):
 
     def _memory(self) -> Scalar:
         return jnp.exp(-self.adaptation)
-
-    def _squared_normal(
-        self, state: Scalar, control: Scalar
-    ) -> tuple[Scalar, Scalar, Scalar, Scalar]:
-        """Match the next state's mean and variance by scale · (centre + spread · normal)².
-
-        That reaches a variance of 2 mean². Beyond, the state is 0 with probability 1 − alive.
-        """
-        kept, learned = self._memory(), -jnp.expm1(-self.adaptation)
-        mean = kept * state + learned * control
-        # Volatility stays outside the square root, so that its derivative is finite at 0.
-        variance = learned * (kept * state + learned * control / 2) / self.adaptation
-        variation = self.volatility * safe_sqrt(variance) / jnp.where(mean > 0, mean, 1)
-        wide = variation**2 >= 2
-        alive = jnp.where(wide, 3 / (1 + variation**2), 1)
-        centre_squared = safe_sqrt(1 - variation**2 / 2)
-        spread = jnp.where(wide, 1, variation / jnp.sqrt(2 * (1 + centre_squared)))
-        return mean / alive, safe_sqrt(centre_squared), spread, alive

@@ -42,9 +42,13 @@ class AbstractReferenceMarket(AbstractProblem):
     cost: AbstractVar[Scalar]
     price_bounds: AbstractVar[tuple[Scalar, Scalar] | None]
 
+    def units(self, state: Scalar, control: Scalar) -> Scalar:
+        """Expected sales at this reference price and price."""
+        return self.demand(control, state)
+
     def reward(self, state: Scalar, control: Scalar) -> Scalar:
         """Profit: (price − cost) · demand."""
-        return (control - self.cost) * self.demand(control, state)
+        return (control - self.cost) * self.units(state, control)
 
     @property
     def state_shape(self) -> tuple[int, ...]:

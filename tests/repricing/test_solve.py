@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprice as jp
 from jaxprice import repricing as rp
-from jaxprice.repricing import _choice, _linear
+from jaxprice.repricing.game import _choice
+from jaxprice.repricing.game import _discounted_sums as _linear
 from tests.repricing.helpers import (
     AT_50,
     BETA,
