@@ -1,10 +1,28 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import pytest
-from jax._src import compiler
 
+# Compiling is most of what the tests cost, and on a CPU these flags halve it.
+_QUICK_COMPILATION = (
+    "--xla_cpu_use_fusion_emitters=false --xla_cpu_enable_concurrency_optimized_scheduler=false"
+)
+
+
+def _compile_quickly():
+    """XLA ends a process that is given a flag it lacks, so another process tries them first."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if _QUICK_COMPILATION not in flags:
+        wanted = {"XLA_FLAGS": f"{flags} {_QUICK_COMPILATION}".strip()}
+        trial = [sys.executable, "-c", "import jax; jax.devices()"]
+        if not subprocess.run(trial, env=os.environ | wanted, capture_output=True).returncode:
+            os.environ.update(wanted)
+
+
+_compile_quickly()
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -21,21 +39,6 @@ def real_data():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def quick_compilation(request):
-    """Compiling is most of what the tests cost. The experiments compile as users' programs do.
-
-    JAX takes such options only for the whole process or for one `jit`, hence the patch.
-    """
-    from tests.quick import QUICK, UNOPTIMISED
-
-    has_small_inputs = request.path.parent.name in ("learning", "repricing")
-    options = UNOPTIMISED if has_small_inputs else QUICK
-    original = compiler.get_compile_options
-
-    def quick(*args, env_options_overrides=None, **kwargs):
-        overrides = options | (env_options_overrides or {})
-        return original(*args, env_options_overrides=overrides, **kwargs)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiler, "get_compile_options", quick)
-        yield
+def unoptimised_where_inputs_are_small(request):
+    small = not {"learning", "repricing"}.isdisjoint(request.path.parts[-3:-1])
+    jax.config.update("jax_disable_most_optimizations", small)

@@ -3,12 +3,10 @@
 import functools
 
 import equinox as eqx
-import jax
 import numpy as np
 
 import jaxprice as jp
 from jaxprice._arrays import as_arrays
-from tests.quick import UNOPTIMISED
 
 STATES = np.array([0.5, 0.65, 1.0])
 
@@ -40,8 +38,7 @@ PARAMETERS = {"slope": 8.0, "gain": 5.0, "loss": 5.0, "adaptation": 0.5, "volati
 
 
 def quickly(function):
-    options = {"compiler_options": UNOPTIMISED} if jax.default_backend() == "cpu" else {}
-    compiled = eqx.filter_jit(function, **options)
+    compiled = eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": 0})
     return functools.wraps(function)(lambda *args: compiled(*as_arrays(args)))
 
 
