@@ -43,10 +43,10 @@ from .markets._demand import GainLoss as GainLoss
 from .markets._demand import LinearDemand as LinearDemand
 from .markets._oligopoly import Oligopoly as Oligopoly
 from .markets._oligopoly import equilibrium as equilibrium
-from .markets._periodic import PeriodicMarket as PeriodicMarket
 from .markets._price_timing import PriceTimingMarket as PriceTimingMarket
 from .markets._price_timing import static_price as static_price
 from .markets._product_line import ProductLine as ProductLine
+from .markets._reference_price import PeriodicMarket as PeriodicMarket
 from .markets._reference_price import ReferencePriceMarket as ReferencePriceMarket
 from .markets._rival import RivalMarket as RivalMarket
 from .neural._environment import Environment as Environment

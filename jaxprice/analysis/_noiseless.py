@@ -10,10 +10,9 @@ from ..control._problem import AbstractControlProblem, AbstractPeriodicProblem, 
 from ..control._solution import Control, Horizon, Scalar, State
 from ..control._solver import AbstractSolver
 from ..markets._oligopoly import Oligopoly
-from ..markets._periodic import PeriodicMarket
 from ..markets._price_timing import PriceTimingMarket
 from ..markets._product_line import ProductLine
-from ..markets._reference_price import ReferencePriceMarket
+from ..markets._reference_price import PeriodicMarket, ReferencePriceMarket
 from ..markets._rival import RivalMarket
 from ._parameters import read_parameters, with_parameters
 

@@ -20,7 +20,7 @@ from ._replay import Replay
 from ._scenarios import Scenarios, draw_scenarios
 
 if TYPE_CHECKING:
-    from ..markets._periodic import PeriodicMarket
+    from ..markets._reference_price import PeriodicMarket
 
 _PARAMETERS = ("intercept", "slope", "gain", "loss", "adaptation", "volatility")
 
@@ -74,7 +74,7 @@ class Fit(Tabular):
             InputError: If the product is unknown, or has a `reason` against pricing it.
         """
         from ..markets import _demand
-        from ..markets._periodic import PeriodicMarket
+        from ..markets._reference_price import PeriodicMarket
 
         product = self[name]
         if product.reason is not None:

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._problem import AbstractControlProblem, AbstractPeriodicProblem
+from ._model import AbstractContinuousModel, AbstractPeriodicModel
 from ._solution import Control, Scalar, State
 
 
 def equation_terms(
-    problem: AbstractControlProblem | AbstractPeriodicProblem,
+    problem: AbstractContinuousModel | AbstractPeriodicModel,
     value: Callable[[State, Scalar], Scalar],
     state: State,
     control: Control,
@@ -17,7 +17,7 @@ def equation_terms(
 ) -> Float[Array, " terms"]:
     """The terms of the HJB or Bellman equation. They sum to 0 at the solution."""
     reward, here = problem.reward(state, control), value(state, time)
-    if isinstance(problem, AbstractPeriodicProblem):
+    if isinstance(problem, AbstractPeriodicModel):
         points, weights = problem.next_states(state, control)
         following = weights @ jax.vmap(lambda point: value(point, time + 1))(points)
         interest = jnp.expm1(-problem.discount_rate) * following
@@ -32,7 +32,7 @@ def equation_terms(
 
 
 def relative_residual(
-    problem: AbstractControlProblem | AbstractPeriodicProblem,
+    problem: AbstractContinuousModel | AbstractPeriodicModel,
     policy: Callable[[State, Scalar], Control],
     value: Callable[[State, Scalar], Scalar],
     states: Float[Array, "points *state"],

@@ -8,7 +8,7 @@ from .._arrays import as_arrays, as_float, is_traced
 from .._checks import Check, enforce, first_failure
 from .._errors import InputError
 from .._results import RESULTS
-from ._problem import AbstractPeriodicProblem, AbstractProblem
+from ._problem import AbstractControlProblem, AbstractPeriodicProblem, AbstractProblem
 from ._solution import Horizon, Solution
 from ._solver import AbstractSolver
 
@@ -29,7 +29,7 @@ def solve(
         throw: Whether failure raises. If not, look at `Solution.result`, which under `vmap` has
             one entry per member.
     """
-    if not isinstance(problem, AbstractProblem):
+    if not isinstance(problem, AbstractControlProblem | AbstractPeriodicProblem):
         raise InputError(
             f"`solve` needs a market or a control problem, not {type(problem).__name__}."
         )

@@ -4,7 +4,7 @@ from typing import ClassVar
 import equinox as eqx
 
 from .._checks import Check
-from ._problem import AbstractProblem
+from ._model import AbstractProblem
 from ._solution import Horizon, Solution
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import safe_sqrt
 from .._errors import InputError
-from ..control._problem import AbstractControlProblem, AbstractProblem
+from ..control._model import AbstractContinuousModel, AbstractProblem
 from ..control._solution import Control, Scalar, State
 
 
@@ -45,8 +45,8 @@ class Dynamics(eqx.Module):
     policy: Callable[[State, Scalar], Control]
 
     @property
-    def continuous(self) -> AbstractControlProblem:
-        assert isinstance(self.problem, AbstractControlProblem)
+    def continuous(self) -> AbstractContinuousModel:
+        assert isinstance(self.problem, AbstractContinuousModel)
         return self.problem
 
     def observe(self, state: State) -> State:
@@ -105,7 +105,7 @@ class Dynamics(eqx.Module):
 
     def noise_shape(self, state: State) -> tuple[int, ...]:
         """The shape of the standard normal that drives one step."""
-        if not isinstance(self.problem, AbstractControlProblem):
+        if not isinstance(self.problem, AbstractContinuousModel):
             return state.shape
         shape = jax.eval_shape(lambda x: self.loading(x, jnp.zeros((), x.dtype)), state).shape
         return shape if shape == state.shape else shape[-1:]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._arrays import as_float
 from ..._numerics._implicit import without_gradient
-from .._problem import AbstractProblem
+from .._model import AbstractProblem
 from .._solution import Horizon, Scalar, Solution
 from ._breakpoints import aligned_breaks
 from ._discretisation import Equation, Solved, differentiable, iterate_policies, unsolved

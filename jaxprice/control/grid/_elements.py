@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
-from .._problem import AbstractControlProblem
+from .._model import AbstractContinuousModel
 from .._solution import Control, Scalar, State
 from ._discretisation import AbstractDiscretisation, Nodal
 from ._hamiltonian import AbstractSite, Chooser, Local, axis_pairs, controls_at_drifts, dynamics
@@ -102,7 +102,7 @@ class Joint(AbstractSite):
     ahead: list[Scalar]
     behind: list[Scalar]
 
-    def coefficients(self, problem: AbstractControlProblem, control: Control) -> list[Scalar]:
+    def coefficients(self, problem: AbstractContinuousModel, control: Control) -> list[Scalar]:
         drifts, variances, covariances = dynamics(problem, self.state, control)
         spreads = []
         for i, (drift, variance) in enumerate(zip(drifts, variances, strict=True)):
@@ -111,7 +111,7 @@ class Joint(AbstractSite):
         return [*drifts, *(part / 2 for part in (*variances, *spreads)), *covariances]
 
     def scheme_kinks(
-        self, problem: AbstractControlProblem, low: Scalar, high: Scalar
+        self, problem: AbstractContinuousModel, low: Scalar, high: Scalar
     ) -> list[Scalar]:
         per = lambda length: jnp.where(length > 0, 1 / jnp.where(length > 0, length, 1), 0)
         targets = [

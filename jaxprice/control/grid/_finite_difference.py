@@ -13,7 +13,7 @@ from ..._arrays import as_box, as_float
 from ..._checks import Check, positive
 from ..._errors import InputError
 from ..._numerics._implicit import without_gradient
-from .._problem import AbstractProblem
+from .._model import AbstractProblem
 from .._solution import Horizon, Scalar, Solution
 from ._discretisation import AbstractDiscretisation, Equation, differentiable, iterate_policies
 from ._functions import Stationary

@@ -19,7 +19,7 @@ from ..._arrays import as_box
 from ..._numerics._implicit import without_gradient
 from ..._numerics._maximise import nan_to_lowest, polish, search, search_parabolas, with_derivatives
 from ..._numerics._maximise_vector import search_box
-from .._problem import AbstractControlProblem
+from .._model import AbstractContinuousModel
 from .._solution import Control, Scalar, State
 
 
@@ -28,7 +28,7 @@ def axis_pairs(dimensions: int) -> list[tuple[int, int]]:
 
 
 def dynamics(
-    problem: AbstractControlProblem, state: State, control: Control
+    problem: AbstractContinuousModel, state: State, control: Control
 ) -> tuple[list[Scalar], list[Scalar], list[Scalar]]:
     """The drift and the variance along each axis, and the covariance of each pair of axes."""
     size = state.size
@@ -50,11 +50,11 @@ class AbstractSite(eqx.Module):
     state: eqx.AbstractVar[State]
 
     @abc.abstractmethod
-    def coefficients(self, problem: AbstractControlProblem, control: Control) -> list[Scalar]:
+    def coefficients(self, problem: AbstractContinuousModel, control: Control) -> list[Scalar]:
         """What multiplies each derivative. The first are the drifts, one for each axis."""
 
     def scheme_kinks(
-        self, problem: AbstractControlProblem, low: Scalar, high: Scalar
+        self, problem: AbstractContinuousModel, low: Scalar, high: Scalar
     ) -> list[Scalar]:
         """Where the coefficients of a piecewise quadratic problem have kinks in the control."""
         return []
@@ -65,7 +65,7 @@ class Point(AbstractSite):
 
     state: State
 
-    def coefficients(self, problem: AbstractControlProblem, control: Control) -> list[Scalar]:
+    def coefficients(self, problem: AbstractContinuousModel, control: Control) -> list[Scalar]:
         drifts, variances, covariances = dynamics(problem, self.state, control)
         return [*drifts, *(variance / 2 for variance in variances), *covariances]
 
@@ -82,13 +82,13 @@ class Local(eqx.Module):
     derivatives: list[Scalar]
     walls: list[Scalar]
 
-    def terms(self, problem: AbstractControlProblem, control: Control) -> list[Scalar]:
+    def terms(self, problem: AbstractContinuousModel, control: Control) -> list[Scalar]:
         coefficients = self.site.coefficients(problem, control)
         products = (a * b for a, b in zip(coefficients, self.derivatives, strict=True))
         return [jnp.asarray(problem.reward(self.site.state, control)), *products]
 
 
-def merit(control: Control, args: tuple[AbstractControlProblem, Local]) -> Scalar:
+def merit(control: Control, args: tuple[AbstractContinuousModel, Local]) -> Scalar:
     """The Hamiltonian, less the price of leaving the grid."""
     problem, local = args
     coefficients = local.site.coefficients(problem, control)
@@ -108,7 +108,7 @@ class Chooser(eqx.Module):
         widening: How many of its own widths to add to the problem's `control_window`.
     """
 
-    problem: AbstractControlProblem
+    problem: AbstractContinuousModel
     controls: Float[Array, "controls *control"] | None
     candidates: int = eqx.field(static=True)
     widening: Scalar
@@ -186,7 +186,7 @@ class Chooser(eqx.Module):
 
 
 def controls_at_drifts(
-    problem: AbstractControlProblem,
+    problem: AbstractContinuousModel,
     state: State,
     low: Scalar,
     high: Scalar,

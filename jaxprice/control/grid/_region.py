@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._arrays import as_box
 from ..._numerics._implicit import without_gradient
-from .._problem import AbstractProblem
+from .._model import AbstractProblem
 from ._hamiltonian import Chooser, dynamics
 
 Box = Float[Array, "2 axes"]

@@ -12,7 +12,7 @@ from ..._checks import Check, first_failure, positive
 from ..._errors import InputError
 from ..._numerics._implicit import without_gradient
 from ..._results import RESULTS
-from .._problem import AbstractControlProblem, AbstractProblem
+from .._model import AbstractContinuousModel, AbstractProblem
 from .._solution import Horizon, Scalar, Solution, make_solution
 from .._solver import AbstractSolver
 from ._discretisation import AbstractDiscretisation, Nodal
@@ -58,9 +58,9 @@ class AbstractGridSolver(AbstractSolver):
             checks.append(Check(wrong, "`domain` must be finite, with low < high."))
         return checks
 
-    def _accept(self, problem: AbstractProblem, most_axes: int) -> AbstractControlProblem:
+    def _accept(self, problem: AbstractProblem, most_axes: int) -> AbstractContinuousModel:
         name = f"`{type(self).__name__}`"
-        if not isinstance(problem, AbstractControlProblem):
+        if not isinstance(problem, AbstractContinuousModel):
             raise InputError(
                 f"{name} needs a problem in continuous time. For a periodic one, use "
                 "`DynamicProgramming`."
@@ -82,7 +82,7 @@ class AbstractGridSolver(AbstractSolver):
 
     def _plan(
         self,
-        problem: AbstractControlProblem,
+        problem: AbstractContinuousModel,
         horizon: Horizon,
         controls: Array | None,
         pilot_shape: tuple[int, ...],
@@ -137,11 +137,11 @@ class AbstractGridSolver(AbstractSolver):
         )
 
 
-def working_dtype(problem: AbstractControlProblem) -> Any:
+def working_dtype(problem: AbstractContinuousModel) -> Any:
     return jnp.result_type(*as_box(problem.state_bounds), as_float(problem.discount_rate))
 
 
-def discount_rate(problem: AbstractControlProblem) -> Scalar:
+def discount_rate(problem: AbstractContinuousModel) -> Scalar:
     return jnp.asarray(problem.discount_rate, working_dtype(problem))
 
 
@@ -160,7 +160,7 @@ def per_axis(name: str, sizes: Any, default: int, axes: int, least: int) -> tupl
     return tuple(require_size(name, size, least) for size in sizes)
 
 
-def _require_shapes(problem: AbstractControlProblem) -> None:
+def _require_shapes(problem: AbstractContinuousModel) -> None:
     shape = problem.state_shape
     state, control = (jnp.zeros(s, working_dtype(problem)) for s in (shape, problem.control_shape))
     functions = (problem.reward, problem.drift, problem.diffusion)

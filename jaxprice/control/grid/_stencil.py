@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._numerics._banded import Bands, Offset, shifted, solve_banded
-from .._problem import AbstractControlProblem
+from .._model import AbstractContinuousModel
 from .._solution import Control, Scalar, State
 from ._discretisation import AbstractDiscretisation, Nodal
 from ._hamiltonian import AbstractSite, Chooser, Local, axis_pairs, controls_at_drifts, dynamics
@@ -35,7 +35,7 @@ class Cell(AbstractSite):
     behind: list[Scalar]
     noisy: list[Scalar]
 
-    def coefficients(self, problem: AbstractControlProblem, control: Control) -> list[Scalar]:
+    def coefficients(self, problem: AbstractContinuousModel, control: Control) -> list[Scalar]:
         drifts, variances, covariances = dynamics(problem, self.state, control)
         spreads = [
             jnp.maximum(
@@ -51,7 +51,7 @@ class Cell(AbstractSite):
         return [*drifts, *(spread / 2 for spread in spreads), *signed]
 
     def scheme_kinks(
-        self, problem: AbstractControlProblem, low: Scalar, high: Scalar
+        self, problem: AbstractContinuousModel, low: Scalar, high: Scalar
     ) -> list[Scalar]:
         _, variances, covariances = dynamics(problem, self.state, low)
         per = lambda length: jnp.where(length > 0, 1 / jnp.where(length > 0, length, 1), 0)
@@ -63,7 +63,7 @@ class Cell(AbstractSite):
             )
         return controls_at_drifts(problem, self.state, low, high, targets)
 
-    def is_monotone(self, problem: AbstractControlProblem, control: Control) -> Bool[Array, ""]:
+    def is_monotone(self, problem: AbstractContinuousModel, control: Control) -> Bool[Array, ""]:
         return jnp.asarray(self._spent(*dynamics(problem, self.state, control)[1:])[1])
 
     def _spent(self, variances: list[Scalar], covariances: list[Scalar]) -> tuple[list, Array]:

@@ -11,7 +11,7 @@ from ..._errors import InputError
 from ..._numerics._maximise import maximise, search, without_gradient
 from ..._numerics._splines import SplineGrid
 from ..._results import RESULTS
-from .._problem import AbstractPeriodicProblem, AbstractProblem
+from .._model import AbstractPeriodicModel, AbstractProblem
 from .._solution import Horizon, Scalar, Solution, make_solution
 from .._solver import AbstractSolver
 
@@ -50,7 +50,7 @@ class DynamicProgramming(AbstractSolver):
     max_steps: int = eqx.field(static=True, default=60)
 
     def solve(self, problem: AbstractProblem, horizon: Horizon) -> Solution:
-        if not isinstance(problem, AbstractPeriodicProblem):
+        if not isinstance(problem, AbstractPeriodicModel):
             raise InputError(
                 "`DynamicProgramming` needs a periodic problem. In continuous time, use "
                 "`FiniteDifference` or `Collocation`."
@@ -94,7 +94,7 @@ class DynamicProgramming(AbstractSolver):
 class _Bellman(eqx.Module):
     """The Bellman operator, for a next period's value given by spline coefficients."""
 
-    problem: AbstractPeriodicProblem
+    problem: AbstractPeriodicModel
     grid: SplineGrid
     controls: Float[Array, " controls"] | None
     candidates: int = eqx.field(static=True)

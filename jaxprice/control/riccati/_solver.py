@@ -10,7 +10,7 @@ from ..._errors import InputError
 from ..._numerics._implicit import without_gradient
 from ..._numerics._lyapunov import Square, matmul
 from ..._results import RESULTS
-from .._problem import AbstractControlProblem, AbstractProblem
+from .._model import AbstractContinuousModel, AbstractProblem
 from .._quadratic import AffinePolicy, QuadraticValue
 from .._residual import relative_residual
 from .._solution import Horizon, Solution, make_solution
@@ -52,7 +52,7 @@ class Riccati(AbstractSolver):
             raise InputError(f"`time_nodes` must be a whole number from 2, not {self.time_nodes}.")
 
     def solve(self, problem: AbstractProblem, horizon: Horizon) -> Solution:
-        if not isinstance(problem, AbstractControlProblem):
+        if not isinstance(problem, AbstractContinuousModel):
             raise InputError(
                 "`Riccati` takes problems in continuous time. For a periodic one, call `solve` "
                 "with no solver."
