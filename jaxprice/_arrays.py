@@ -56,6 +56,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def tree_where(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where`, leaf by leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
 def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """sqrt(max(value, 0)), with a derivative of 0 rather than infinity at 0."""
     at_floor = value <= 0

@@ -5,6 +5,7 @@ then holds no host callback, so it can be cached on disk, and an eager call fail
 message.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from ._arrays import as_box, is_traced
+from ._errors import InputError
 from ._results import RESULTS
 
 Tree = TypeVar("Tree")
@@ -46,6 +48,17 @@ def ordered(name: str, bounds: tuple[Any, Any]) -> Check:
     return Check(
         ~(low <= high), f"`{name}` are crossed or NaN. Give them as (low, high), with low ≤ high."
     )
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    """A size, as a Python integer. Sizes are never traced, so a bad one raises at once."""
+    try:
+        count = int(value) if isinstance(value, float) and value % 1 == 0 else operator.index(value)
+        if count >= least:
+            return count
+    except TypeError:
+        pass
+    raise InputError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
 
 
 def first_failure(checks: Sequence[Check], otherwise: RESULTS = RESULTS.successful) -> RESULTS:

@@ -18,15 +18,17 @@ def implicit(
     root: Array,
     args: Any,
     equation: Callable[[Array, Any], Array],
-    solve: Callable[[Array, Any, Array], Array],
+    solve: Callable[[Array, Any, Array], Array] | None = None,
 ) -> Array:
     """`root`, with the derivatives in `args` that keep `equation(root, args)` at 0.
 
-    `solve(root, args, target)` applies the inverse of the equation's Jacobian. Neither function may
-    close over traced values. Unlike in `jax.lax.custom_root`, neither is traced until a derivative
-    is asked for, so a plain solve does not pay to compile them.
+    `solve(root, args, target)` applies the inverse of the equation's Jacobian, by default as a
+    dense matrix for a vector `root`. Neither function may close over traced values. Unlike in
+    `jax.lax.custom_root`, neither is traced until a derivative is asked for, so a plain solve does
+    not pay to compile them.
     """
-    return _root(jax.lax.stop_gradient(root), args, equation=equation, solve=solve)
+    dense = lambda root, args, target: jnp.linalg.solve(jax.jacfwd(equation)(root, args), target)
+    return _root(jax.lax.stop_gradient(root), args, equation=equation, solve=solve or dense)
 
 
 @eqx.filter_custom_jvp

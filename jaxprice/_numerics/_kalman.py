@@ -4,7 +4,7 @@
     value[t]   = loading · state[t] + N(0, observation noise)
 
 Several observations with independent noise are so many calls of `update`. An extended filter
-passes the gradient of its observation as the loading.
+passes the gradient of its observation as the loading. The state has shape `()` or `(n,)`.
 """
 
 from collections.abc import Callable
@@ -16,8 +16,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ._lyapunov import matmul
 
-Vector = Float[Array, " n"]
-Square = Float[Array, "n n"]
+Vector = Float[Array, "*n"]
+Square = Float[Array, "*n_n"]
 Scalar = Float[Array, ""]
 
 
@@ -39,9 +39,15 @@ def update(
 ) -> tuple[Belief, Scalar]:
     """The belief after a value that exceeds its prediction by `surprise`, and that one's variance.
 
-    A missing value has `weight` 0 and any finite surprise. The covariance takes Joseph's form,
-    which stays positive in float32 under a wide prior.
+    `weight` is 1, or 0 for a missing value with any finite surprise. The covariance takes
+    Joseph's form, which stays positive in float32 under a wide prior.
     """
+    if jnp.ndim(belief.mean) == 0:
+        # A scalar's variance shrinks by a ratio, which is exact under any prior.
+        variance = loading**2 * belief.covariance + noise
+        mean = belief.mean + weight * belief.covariance / variance * loading * surprise
+        left = jnp.where(weight, noise / variance, 1)
+        return Belief(mean, belief.covariance * left), variance
     with_state = jnp.sum(belief.covariance * loading, axis=1)
     variance = jnp.sum(loading * with_state) + noise
     gain = weight * with_state / variance
@@ -57,6 +63,6 @@ def log_density(surprise: Array, variance: Array) -> Array:
 
 def _sandwich(outer: Square, inner: Square) -> Square:
     """outer · inner · outerᵀ."""
-    if len(outer) == 1:
+    if outer.size == 1:
         return outer * inner * outer
     return matmul(matmul(outer, inner), outer.T)

@@ -10,10 +10,11 @@ from jax import lax
 from jax.sharding import Mesh
 
 from .._catalogue import map_chunks, on_cpu
+from ..markets._demand import Form
 from ._candidates import log_adaptation_range, slow_persistence
-from ._design import Design
 from ._evidence import Evidence, weigh
-from ._kalman import Observations
+from ._level_filter import Observations
+from ._scaled_series import Design
 
 # Periods times series in one call on one device. Work space is about 8 kB for each.
 _CPU_CHUNK = 2048
@@ -22,12 +23,12 @@ _ACCELERATOR_CHUNK = 65536
 _COMPILE_COST = 150_000
 
 _PER_PERIOD = ("weight", "surprises")
-_PER_FORM = ("is_linear", "is_log_price", "response", "log_odds")
+_PER_FORM = ("form", "response", "log_odds")
 
 
 def _weigh_chunk(chunk: Observations) -> Evidence:
     """One `vmap` over all pairs of series and form, which traces faster than one inside another."""
-    size, forms = chunk.is_linear.shape
+    size, forms = chunk.form.shape
     pairs = (
         lax.collapse(field, 0, 2) if name in _PER_FORM else jnp.repeat(field, forms, axis=0)
         for name, field in chunk._asdict().items()
@@ -50,7 +51,7 @@ def gather_evidence(
         length, size, members = chunk
         rows = [_observations(designs[index], length) for index in members]
         rows += rows[-1:] * (size - len(rows))
-        return Observations(*(np.array(field, dtype) for field in zip(*rows, strict=True)))
+        return Observations(**jax.tree.map(lambda *each: np.array(each, dtype), *rows))
 
     fields: dict[str, Any] = {name: [None] * len(designs) for name in _PER_PERIOD}
     results, done = map_chunks(_weigh_chunk, load, chunks, mesh), 0
@@ -103,7 +104,8 @@ def _chunks(
             yield length, size, members[first : first + size]
 
 
-def _observations(design: Design, length: int) -> Observations:
+def _observations(design: Design, length: int) -> dict[str, Any]:
+    """The fields of `Observations`, on the host. Those in `_PER_FORM` start with a form axis."""
     end = design.end
 
     def padded(values: np.ndarray, fill: float = 0.0) -> np.ndarray:
@@ -112,9 +114,8 @@ def _observations(design: Design, length: int) -> Observations:
         return result
 
     log_price = np.log(design.price[:end])
-    return Observations(
-        is_linear=(1, 0, 0),
-        is_log_price=(0, 0, 1),
+    return dict(  # noqa: C408
+        form=np.array(Form),
         response=padded(design.responses()),
         log_odds=padded(design.log_odds()),
         price=padded(design.price, 1.0),
@@ -126,6 +127,6 @@ def _observations(design: Design, length: int) -> Observations:
         is_yearly=design.layout.is_yearly,
         log_start=(log_price[0] + log_price[:13].mean()) / 2,
         log_start_spread=max(log_price.std(), 0.05),
-        log_adaptation_range=log_adaptation_range(design.layout.periods_per_year),
+        log_adaptation_range=np.array(log_adaptation_range(design.layout.periods_per_year)),
         slow_persistence=slow_persistence(design.layout.periods_per_year),
     )

@@ -10,14 +10,6 @@ from ..sales._sales import Sales
 from ._backtest import score, training_end
 from ._batches import gather_evidence, select
 from ._candidates import FORMS, KINDS, log_adaptation_range
-from ._design import (
-    Controls,
-    Design,
-    make_design,
-    observed_periods,
-    rival_columns,
-    store_and_product,
-)
 from ._diagnosis import BROKE_DOWN, refusal_before_fit
 from ._evidence import Evidence
 from ._fit import Fit
@@ -26,6 +18,14 @@ from ._pooling import infer
 from ._posterior import Candidates, Posterior
 from ._product import summarise, unfitted
 from ._replay import Replay, replay, smearing
+from ._scaled_series import (
+    Controls,
+    Design,
+    make_design,
+    observed_periods,
+    rival_columns,
+    store_and_product,
+)
 
 
 def calibrate(

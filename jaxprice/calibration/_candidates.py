@@ -2,8 +2,11 @@
 
 import numpy as np
 
-FORMS = ("linear", "exponential", "constant_elasticity")
+from ..markets._demand import Form
+
+FORMS = tuple(form.name for form in Form)
 KINDS = ("none", "symmetric", "gain_loss")
+# A reference effect is about as likely as none, and the larger model a little less so.
 KIND_PRIOR = np.array([0.45, 0.3, 0.25])
 
 # The price coefficients are (slope, reference effect, asymmetry), as elasticities at the usual
@@ -16,6 +19,7 @@ USUAL_SPREAD = np.array([1.6, 1.3, 0.8])
 WIDE_SPREAD = np.array([6.0, 4.0, 2.0])
 USUAL_SHARE = 0.85
 
+# Quadrature nodes in log adaptation, whose prior spans a factor of 6 each way at two deviations.
 ADAPTATION_NODES = 13
 LOG_ADAPTATION_SPREAD = 0.9
 

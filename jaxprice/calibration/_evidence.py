@@ -14,18 +14,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._numerics._small_systems import invert
 from ._candidates import ADAPTATION_NODES, WIDE_SPREAD
-from ._kalman import (
+from ._level_filter import (
     Observations,
     cross,
-    invert,
     kalman_filter,
     noise_model,
     price_index,
     reference_prices,
     variance_floor,
 )
-from ._search import PERSISTENCE_LOGIT, SPREAD, Point, control_ridge, search, tail_cost, unpack
+from ._peak_search import (
+    PERSISTENCE_LOGIT,
+    SPREAD,
+    SearchState,
+    control_ridge,
+    search,
+    tail_cost,
+    unpack,
+)
 
 # The fast level's persistence, the fast and slow levels' shares of the variance, and the prior
 # weight.
@@ -94,25 +102,25 @@ class Evidence(NamedTuple):
 def weigh(data: Observations) -> Evidence:
     """Search for the peak, and integrate around it."""
     dtype, controls = data.price.dtype, data.controls.shape[1]
-    point = search(data)
-    peak, weight = unpack(data, point.parameters), point.weight
+    found = search(data)
+    peak, weight = unpack(data, found.parameters), found.weight
     count = jnp.sum(weight) + 1e-3
-    nodes, widths = _nodes(data, peak.log_adaptation, jnp.sqrt(point.parameter_variance[0]))
+    nodes, widths = _nodes(data, peak.log_adaptation, jnp.sqrt(found.parameter_variance[0]))
     next_reference, reference = reference_prices(data, nodes, peak.start)
-    index = price_index(data, data.price)[:, None]
-    gap = index - price_index(data, reference)
+    index = price_index(data.form, data.price)[:, None]
+    gap = index - price_index(data.form, reference)
     columns = jnp.concatenate(
         [data.controls, data.response[:, None], -index, -gap, -jnp.abs(gap)], axis=1
     )
     own = np.arange(ADAPTATION_NODES)
     by_node = np.stack([0 * own, 0 * own + 1, 2 + own, 2 + ADAPTATION_NODES + own])  # [4, node]
     # With each period's widening held fixed, heavy-tailed data look more telling than they are.
-    temper = (1 + point.heaviness) / (1 + 3 * point.heaviness)
-    scale = point.variance / temper
+    temper = (1 + found.heaviness) / (1 + 3 * found.heaviness)
+    scale = found.variance / temper
     rounding = 30 * jnp.finfo(dtype).eps
 
     def given_drift(persistence: Array, fast: Array, slow: Array) -> tuple[Array, ...]:
-        noise = noise_model(data, point.widening, persistence, fast, slow, peak.tilt)
+        noise = noise_model(data, found.widening, persistence, fast, slow, peak.tilt)
         filtered = kalman_filter(columns, noise, weight)
         gram = cross(filtered.surprise * (weight / filtered.variance)[:, None], filtered.surprise)
         gram *= 1 + rounding * np.eye(len(gram), dtype=dtype)
@@ -144,7 +152,7 @@ def weigh(data: Observations) -> Evidence:
         return jax.vmap(given_season)(_SEASONS[:, 0].astype(dtype))
 
     steps = np.pad(_NEAR_PEAK[:, :3], ((0, 0), (2, 1))).astype(dtype)
-    near = unpack(data, point.parameters + steps * jnp.sqrt(point.parameter_variance))
+    near = unpack(data, found.parameters + steps * jnp.sqrt(found.parameter_variance))
     drifts = jnp.concatenate([_DRIFTS[:, :3].T.astype(dtype), jnp.stack(near[2:5])], axis=1)
     persistence, fast, slow = jnp.unstack(drifts)
     # One drift at a time, so that the filtered columns stay in the processor's cache.
@@ -163,7 +171,7 @@ def weigh(data: Observations) -> Evidence:
     # Five periods pay for the coefficients, and for the heavier tails of an estimated scale.
     variance = squares / jnp.maximum(count - 5, 1)
     by_drift = jnp.sum(chance * variance, axis=1)
-    white = (1 - fast - slow) * jnp.sum(weight * point.widening) / count
+    white = (1 - fast - slow) * jnp.sum(weight * found.widening) / count
     parts = jnp.stack([white, fast, slow, fast * persistence], axis=1)
     noise = jnp.sum(by_drift[..., None] * parts[:, None, None], axis=0)
     apart = fits - jnp.sum(chance[:, :, :, None] * fits, axis=(0, 1))  # [..., kind, 3, node]
@@ -172,7 +180,7 @@ def weigh(data: Observations) -> Evidence:
         log_adaptation=nodes,
         node_width=widths,
         next_reference=next_reference,
-        log_evidence=top + jnp.log(total) + lax.lgamma(count / 2) + _search_cost(data, point),
+        log_evidence=top + jnp.log(total) + lax.lgamma(count / 2) + _search_cost(data, found),
         gram=jnp.einsum(
             "dskn,dsabn->knab", chance * temper / variance, reduced, precision="highest"
         ),
@@ -182,11 +190,11 @@ def weigh(data: Observations) -> Evidence:
         ),
         covariance=jnp.sum(overall[..., None, None] * covariance, axis=(0, 1)) / jnp.sum(overall),
         noise=jnp.concatenate([noise[..., :3], noise[..., 3:] / noise[..., 1:2]], axis=2),
-        reference_noise=_reference_noise(point, jnp.exp(peak.log_adaptation)),
+        reference_noise=_reference_noise(found, jnp.exp(peak.log_adaptation)),
         start=peak.start,
         tilt=peak.tilt,
         weight=weight,
-        surprises=point.surprises,
+        surprises=found.surprises,
     )
 
 
@@ -218,31 +226,31 @@ def _nested_fits(gram: Float[Array, "4 4 node"], variance: Array) -> tuple[Array
     return squares, costs, coefficients
 
 
-def _reference_noise(point: Point, adaptation: Array) -> Float[Array, " 2"]:
+def _reference_noise(found: SearchState, adaptation: Array) -> Float[Array, " 2"]:
     """Noise in the reference price shows as a fast level whose persistence is exp(−adaptation).
 
     The Bayes factor for that coincidence is the ratio of posterior to prior density there.
     """
     tied = -jnp.log(jnp.expm1(adaptation)) - PERSISTENCE_LOGIT
-    variance = point.parameter_variance
+    variance = found.parameter_variance
     doubt = variance[2] + variance[0] * (adaptation / jnp.expm1(-adaptation)) ** 2
     prior = float(SPREAD[2]) ** 2
     log_factor = (
-        tied**2 / prior - (tied - point.parameters[2]) ** 2 / doubt - jnp.log(doubt / prior)
+        tied**2 / prior - (tied - found.parameters[2]) ** 2 / doubt - jnp.log(doubt / prior)
     )
     return jnp.stack([log_factor / 2, jnp.sqrt(variance[3])])
 
 
-def _search_cost(data: Observations, point: Point) -> Float[Array, "kind 1"]:
+def _search_cost(data: Observations, found: SearchState) -> Float[Array, "kind 1"]:
     """The log evidence of what the search fixed: outliers, tails, tilt and the starting price."""
-    kept, dropped = point.weight, data.observed - point.weight
-    outliers = kept * (data.log_odds + jnp.log1p(-point.outlier_rate) - jnp.log(kept + 1e-20))
-    outliers += kept * tail_cost(point)
-    outliers += dropped * (jnp.log(point.outlier_rate) - jnp.log(dropped + 1e-20))
-    start = jnp.log(point.parameter_variance[1]) - point.parameters[1] ** 2
+    kept, dropped = found.weight, data.observed - found.weight
+    outliers = kept * (data.log_odds + jnp.log1p(-found.outlier_rate) - jnp.log(kept + 1e-20))
+    outliers += kept * tail_cost(found)
+    outliers += dropped * (jnp.log(found.outlier_rate) - jnp.log(dropped + 1e-20))
+    start = jnp.log(found.parameter_variance[1]) - found.parameters[1] ** 2
     has_start = np.array([[0], [1], [1]], kept.dtype)
     return (
         jnp.sum(outliers)
-        - (point.parameters[5] / float(SPREAD[5])) ** 2 / 2
+        - (found.parameters[5] / float(SPREAD[5])) ** 2 / 2
         + has_start * start / 2
     )

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,13 @@ from jaxtyping import PRNGKeyArray
 
 from .._errors import InputError
 from .._tabular import Tabular
+from ..markets._demand import DEMANDS, Form, GainLoss
+from ..markets._reference_price import PeriodicMarket
 from ..sales._sales import Sales
 from ._model import Model
 from ._product import ProductFit
 from ._replay import Replay
 from ._scenarios import Scenarios, draw_scenarios
-
-if TYPE_CHECKING:
-    from ..markets._reference_price import PeriodicMarket
 
 _PARAMETERS = ("intercept", "slope", "gain", "loss", "adaptation", "volatility")
 
@@ -59,7 +58,7 @@ class Fit(Tabular):
 
     def market(
         self, name: str, *, discount_rate: float = 0.1, cost: float | None = None
-    ) -> "PeriodicMarket":
+    ) -> PeriodicMarket:
         """One product's likeliest market, with prices bounded by those observed.
 
         It holds point estimates, in the long run and without the season. `recommend` weighs all
@@ -73,21 +72,14 @@ class Fit(Tabular):
         Raises:
             InputError: If the product is unknown, or has a `reason` against pricing it.
         """
-        from ..markets import _demand
-        from ..markets._reference_price import PeriodicMarket
-
         product = self[name]
         if product.reason is not None:
             raise InputError(f"There is no market for {name!r}. {product.reason}")
         values = {key: value.estimate for key, value in product.parameters.items()}
         effect = values.get("reference_effect", 0.0)
         if product.reference_effect == "gain_loss":
-            effect = _demand.GainLoss(gain=values["gain"], loss=values["loss"])
-        demand = {
-            "linear": _demand.LinearDemand,
-            "exponential": _demand.ExponentialDemand,
-            "constant_elasticity": _demand.ConstantElasticityDemand,
-        }[str(product.form)]
+            effect = GainLoss(gain=values["gain"], loss=values["loss"])
+        demand = DEMANDS[Form[str(product.form)]]
         return PeriodicMarket(  # pyright: ignore[reportCallIssue]
             demand=demand(
                 intercept=values["intercept"], slope=values["slope"], reference_effect=effect

@@ -10,14 +10,17 @@ from jaxtyping import Float, Int
 
 from .._errors import InputError
 from .._tabular import Tabular
+from ..markets._demand import Form, demand_index
+from ..markets._reference_step import reference_path
 from ._calibrate import calibrate
-from ._design import Design, held
 from ._diagnosis import SAME_PRICE, price_moved
 from ._fit import Fit
 from ._gaussians import normal_cdf
-from ._model import Model, Sample, noise_size, price_index
+from ._level_filter import noise_size, price_index
+from ._model import Model, Sample
 from ._product import ProductFit
 from ._replay import Replay
+from ._scaled_series import Design, held
 from ._scenarios import Units
 
 _DRAWS = 1024
@@ -202,21 +205,15 @@ def _coming(model: Model, run: Replay, prices: Float[np.ndarray, " periods"]) ->
         return np.empty((4, 0))
     design, sample = model.design, model.sample(_DRAWS, (0,))
     form, price = sample.form, prices[:, None] / design.price_scale
-    reference, smoothing = np.empty((len(price), _DRAWS)), -np.expm1(-sample.adaptation)
-    reference[0] = sample.reference
-    for period in range(1, len(price)):
-        last = reference[period - 1]
-        reference[period] = last + smoothing * (price[period - 1] - last)
-    index = price_index(price, form)
-    gap = index - price_index(reference, form)
+    reference = reference_path(sample.reference, price, sample.adaptation)[:-1]
 
     size = noise_size(price, model.evidence.tilt)[:, form]
-    loading = np.where(form == 0, size, 1)
+    loading = np.where(form == Form.linear, size, 1)
     level, drift = (part.T for part in sample.coming_level(len(price), loading.T))
     periods = design.end + np.arange(len(price))
-    centre = design.controls(periods) @ sample.controls.T
-    centre += level
-    centre -= sample.slope * index + np.where(gap < 0, sample.gain, sample.loss) * gap
+    base = design.controls(periods) @ sample.controls.T + level
+    seen = price_index(form, price), price_index(form, reference)
+    centre = demand_index(*seen, base, sample.slope, sample.gain, sample.loss)
     unknown = design.unknown_variance(periods, sample.controls.mean(axis=0))[:, None]
     spread = np.sqrt(sample.white_variance * size**2 + drift + unknown)
     return _summary(model, run, sample, centre, spread, (drift - sample.level_doubt) / 2)
@@ -240,7 +237,7 @@ def _summary(
     convexity: Float[np.ndarray, "periods draws"] | float,
 ) -> _Summary:
     """`convexity` is what a log mean needs besides the smearing of one whole one-step surprise."""
-    design, is_linear = model.design, sample.form == 0
+    design, is_linear = model.design, sample.form == Form.linear
     log_mean = np.minimum(Units.of(model).origin[sample.form] + centre + convexity, 300)
     # Linear demand can go below zero and sales cannot, so its mean is that of the outcomes.
     floored = np.maximum(design.units_scale * (1 + centre + spread * sample.surprise), 0)

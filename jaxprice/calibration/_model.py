@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ._candidates import TO_SLOPE_GAIN_LOSS, slow_persistence
-from ._design import Design
 from ._evidence import Evidence
 from ._posterior import Posterior
+from ._scaled_series import Design
 
 Draws = Float[np.ndarray, " draws"]
 DrawsByPeriod = Float[np.ndarray, "draws periods"]
@@ -53,9 +53,8 @@ class Sample(NamedTuple):
         fading = np.exp(np.log(self.persistences)[..., None] * np.arange(periods))
         means = self.levels[..., None] * fading
         variances = self.level_variances[..., None] * (1 - fading**2)
-        return fast_loading * means[:, 0] + means[:, 1], fast_loading**2 * variances[
-            :, 0
-        ] + variances[:, 1]
+        mean = fast_loading * means[:, 0] + means[:, 1]
+        return mean, fast_loading**2 * variances[:, 0] + variances[:, 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,16 +146,6 @@ class Model:
             level_doubt=self.level_doubt()[at],
             surprise=normals[:, 3],
         )
-
-
-def price_index(price: np.ndarray, form: np.ndarray) -> np.ndarray:
-    """A scaled price as each demand form sees it."""
-    return np.where(form == 2, np.log(price), price - 1)
-
-
-def noise_size(price: np.ndarray, tilt: np.ndarray) -> np.ndarray:
-    """The noise at a scaled price, over that at the usual price."""
-    return np.exp(tilt * np.clip(np.log(price), -1, 1))
 
 
 def _scatter(covariance: np.ndarray, normals: np.ndarray) -> np.ndarray:

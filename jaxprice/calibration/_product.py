@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from .._tabular import Tabular
+from ..markets._demand import Form
 from ..sales._sales import Series
 from ._backtest import Backtest
 from ._candidates import FORMS, KINDS, TO_SLOPE_GAIN_LOSS
-from ._design import observed_periods
 from ._diagnosis import find_warnings, refusal_after_fit
 from ._model import Model
 from ._replay import Replay
+from ._scaled_series import observed_periods
 from ._scenarios import Units
 
 
@@ -130,7 +131,7 @@ def _parameters(model: Model, form: int, kind: int) -> dict[str, Estimate]:
     maps[..., 0, :] = per_slope * np.array([1, 0, 0]) - constant[..., 1:]
     maps[..., 1:, :] = coefficient * TO_SLOPE_GAIN_LOSS
     mean = np.einsum("knpc,knc->knp", maps, posterior.mean[form])
-    mean[..., 0] += origin + constant[..., 0] + (form > 0) * drift / 2
+    mean[..., 0] += origin + constant[..., 0] + (form != Form.linear) * drift / 2
     variance = np.sum(maps @ posterior.covariance[form] * maps, axis=-1)
     variance[..., 0] += response**2 * evidence.covariance[form, 0, 0] * noise.sum(axis=-1)
 

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ._candidates import slow_persistence
-from ._design import Design
+from ..markets._demand import Form, demand_index
+from ..markets._reference_step import reference_path
+from ._candidates import TO_SLOPE_GAIN_LOSS, slow_persistence
 from ._evidence import Evidence
-from ._kalman import Drift, Level
-from ._model import noise_size, price_index
+from ._level_filter import Drift, Level, noise_size, price_index
 from ._posterior import Posterior
+from ._scaled_series import Design
 
+# Periods times series in one pass: under 1 MB for each array.
 _CHUNK_PERIODS = 32768
 # A surprise of more standard deviations than this moves the level no further.
 _LARGEST_SURPRISE = 3.0
@@ -28,7 +30,7 @@ class Replay(NamedTuple):
 
     def median_units(self, design: Design) -> Float[np.ndarray, " periods"]:
         """The forms' medians, averaged by their probability."""
-        return self.chance @ design.units(self.prediction, np.arange(3)[:, None] == 0)
+        return self.chance @ design.units(self.prediction, np.array(Form)[:, None] == Form.linear)
 
 
 def replay(designs: Sequence[Design], evidence: Evidence, posterior: Posterior) -> list[Replay]:
@@ -74,7 +76,6 @@ def _replay_chunk(
     # Adaptation matters in proportion to the reference effect.
     matters = np.sum(weight * np.abs(mean[..., 1]), axis=2) + 1e-250
     log_adaptation = np.sum(matters * evidence.log_adaptation[members], -1) / matters.sum(-1)
-    smoothing = -np.expm1(-np.exp(log_adaptation))
 
     length = max(len(design.price) for design in designs)
     price, observed = np.ones((length, len(designs), 1)), np.zeros((length, len(designs), 1))
@@ -85,18 +86,14 @@ def _replay_chunk(
         base[:count, at] = design.controls(np.arange(count)) @ controls[at].T
         response[:count, at] = design.responses().T
 
-    reference = np.empty(base.shape)
-    reference[0] = evidence.start[members]
-    for period in range(1, length):
-        last = reference[period - 1]
-        reference[period] = last + smoothing * (price[period - 1] - last)
-    form = np.arange(3)
-    index = price_index(price, form)
-    gap = index - price_index(reference, form)
-    base -= coefficients[0] * index + coefficients[1] * gap + coefficients[2] * np.abs(gap)
+    reference = reference_path(evidence.start[members], price, np.exp(log_adaptation))[:-1]
+    form = np.array(Form)
+    slope_gain_loss = np.tensordot(TO_SLOPE_GAIN_LOSS, coefficients, 1)
+    seen = price_index(form, price), price_index(form, reference)
+    base = demand_index(*seen, base, *slope_gain_loss)
 
     size = noise_size(price, evidence.tilt[members])
-    loading, white = np.where(form == 0, size, 1), white * size**2
+    loading, white = np.where(form == Form.linear, size, 1), white * size**2
     prediction, spread = np.empty_like(base), np.empty_like(base)
     level = Level.at_start(drift, 0.0)
     for period in range(length):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..markets._demand import Form
 from ._model import Model
 
 PerDraw = Float[np.ndarray, "series draws"]
@@ -79,7 +80,7 @@ def draw_scenarios(model: Model, draws: int, periods: int, seed: tuple[int, ...]
 
     # The smearing covers a whole one-step surprise. The draws already spread by the doubt about
     # the next level, and later periods add the level's further shocks.
-    convexity = (sample.form > 0) / 2
+    convexity = (sample.form != Form.linear) / 2
     intercept = origin + response * sample.controls[:, 0] + per_slope * sample.slope
     shift = response[:, None] * (season + level)
     has_reference = sample.gain + sample.loss > 0

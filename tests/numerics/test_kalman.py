@@ -32,3 +32,10 @@ def test_filtering_with_gaps_conditions_the_joint_law():
     assert_allclose(terms.sum(), stats.multivariate_normal.logpdf(values[seen], cov=joint))
     assert_allclose(last.mean, gain @ values[seen])
     assert_allclose(last.covariance, states[-2:, -2:] - gain @ observe @ states[:, -2:])
+
+
+def test_a_scalar_state_under_a_vast_prior_and_a_missing_value():
+    belief = predict(Belief(np.array(1.0), np.array(1e200)), lambda state: state / 2, 3.0)
+    seen, _ = update(belief, 2.0, 5.0, 0.4)
+    assert_allclose(seen, (0.5 + 5 / 2, 0.4 / 2**2))
+    assert_allclose(update(belief, 2.0, 5.0, 0.4, 0)[0], (0.5, 0.25e200))

@@ -5,21 +5,22 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._checks import Check, finite, positive
-from ._filter import Linear, log_likelihood, run_filter, sample_path
 from ._learner import Context, Forecast
+from ._linear_model import LinearModel, log_likelihood, run_filter, sample_path
 from ._mcmc import Kernel, State
 from ._sampler import (
     AbstractSampledFit,
     AbstractSampler,
     Priors,
     as_pair,
+    final_fields,
     median,
     redraw_variance,
     summarise_paths,
-    verdict,
 )
 from ._series import Series
 
+# The ends of a 90% interval are then good to a twentieth of a standard deviation.
 _FORECAST_PATHS = 2000
 
 
@@ -110,9 +111,9 @@ class AR1(AbstractSampler[AR1Fit]):
         ]
         fields = self._sample(series, priors, context)
         likelihood = log_likelihood(_model(fields, priors), series)
-        return AR1Fit(**fields, **verdict(fields, likelihood, checks)), checks
+        return AR1Fit(**fields, **final_fields(fields, likelihood, checks)), checks
 
 
-def _model(values: State, priors: Priors) -> Linear:
+def _model(values: State, priors: Priors) -> LinearModel:
     variances = values["state_variance"], values["observation_variance"]
-    return Linear(values["persistence"], *variances, priors.mean, priors.variance)
+    return LinearModel(values["persistence"], *variances, priors.mean, priors.variance)

@@ -6,16 +6,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._checks import Check, first_failure, non_negative
+from ..._checks import Check, as_count, first_failure, non_negative
 from ..._errors import InputError
 from ..._results import RESULTS
-from .._common import as_real, count, require_scalars
+from .._arguments import as_real, require_scalars
 from ._ar1 import AR1
 from ._far import FAR
 from ._kalman import Kalman
 from ._learner import AbstractFit, AbstractLearner, Context, Forecast
 from ._series import Series
 
+# `FAR` needs 8 days, after a third of them are held out.
 _FEWEST_DAYS = 12
 _NEGLIGIBLE_WEIGHT = 0.05
 
@@ -99,8 +100,8 @@ class Combined(AbstractLearner[CombinedFit]):
         if not learners or not listed or not all(isinstance(x, AbstractLearner) for x in learners):
             raise InputError("`learners` must be a list such as `[Kalman(), AR1(key=key)]`.")
         self.learners = tuple(learners)
-        self.holdout = None if holdout is None else count("holdout", holdout)
-        self.origins = count("origins", origins)
+        self.holdout = None if holdout is None else as_count("holdout", holdout)
+        self.origins = as_count("origins", origins)
         self.sharpness = as_real(sharpness)
 
     def _holdout(self, days: int) -> int:

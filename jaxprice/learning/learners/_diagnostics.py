@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+# Gelman's customary limit.
 R_HAT_LIMIT = 1.1
 
 Draws = Float[Array, "chain draw *shape"]

@@ -6,26 +6,31 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._arrays import tree_where
 from ..._checks import Check, positive
 from ..._errors import InputError
-from .._common import as_optional_real, as_real, over_leading_axes, require_scalars
-from ._filter import Linear, log_likelihood, run_filter, sample_path, smooth
+from ..._numerics._kalman import Belief, log_density, predict, update
+from .._arguments import as_optional_real, as_real, require_scalars
+from .._batches import over_leading_axes
 from ._learner import Context, Forecast
-from ._likelihood import best_on_grid
+from ._linear_model import LinearModel, log_likelihood, run_filter, sample_path, smooth
 from ._local_linear import Curves, coefficients, cross_validate, tabulate
 from ._mcmc import Kernel, State
 from ._sampler import (
     AbstractSampledFit,
     AbstractSampler,
     Priors,
+    final_fields,
     median,
     redraw_variance,
     summarise_paths,
-    verdict,
 )
 from ._series import Series
+from ._variance_fit import on_grid
 
+# Each path refits the coefficient functions, so there are fewer than for `AR1`.
 _FORECAST_PATHS = 500
+# Two lags, and then more transitions than a local fit has coefficients.
 _FEWEST_DAYS = 8
 
 
@@ -165,15 +170,15 @@ class FAR(AbstractSampler[FARFit]):
         likelihood = _linearised_likelihood(
             series, tabulate(path, bandwidth, ridge), fields, priors
         )
-        fields |= verdict(fields, likelihood, checks)
+        fields |= final_fields(fields, likelihood, checks)
         return FARFit(**fields, bandwidth=bandwidth, _median_path=path, _ridge=ridge), checks
 
 
-def _random_walk(series: Series, priors: Priors) -> Linear:
+def _random_walk(series: Series, priors: Priors) -> LinearModel:
     """The random walk that the chains start from, near its posterior mode."""
 
-    def model(state_variance: Array, observation_variance: Array) -> Linear:
-        return Linear(1.0, state_variance, observation_variance, priors.mean, priors.variance)
+    def model(state_variance: Array, observation_variance: Array) -> LinearModel:
+        return LinearModel(1.0, state_variance, observation_variance, priors.mean, priors.variance)
 
     def log_posterior(variances: Array) -> Array:
         pairs = zip(variances, (priors.state, priors.observation), strict=True)
@@ -182,7 +187,8 @@ def _random_walk(series: Series, priors: Priors) -> Linear:
 
     scales, grid = series.scales(), jnp.logspace(-3, 0.5, 8)
     grids = scales.state_variance * grid, scales.observation_variance * grid
-    return model(*best_on_grid(log_posterior, *grids)[0])
+    pairs, heights = on_grid(log_posterior, *grids)
+    return model(*pairs[heights.argmax()])
 
 
 def _innovations(path: Array, functions: Float[Array, "2 day"]) -> Float[Array, " day-2"]:
@@ -191,13 +197,10 @@ def _innovations(path: Array, functions: Float[Array, "2 day"]) -> Float[Array, 
 
 def _metropolis(path: Array, proposal: Array, curves: Curves, budget: Array) -> Array:
     """Accept each day's proposal if it adds less than its budget to the squared innovations."""
-    proposed_functions = curves(proposal)
+    proposed = proposal, curves(proposal)
 
     def update(phase: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
-        def swap(days: Array) -> tuple[Array, Array]:
-            new = proposal, proposed_functions
-            return jax.tree.map(lambda new, old: jnp.where(days, new, old), new, current)
-
+        swap = lambda days: tree_where(days, proposed, current)
         # A day enters three transitions, so every third day can move at once.
         chosen = jnp.arange(path.size) % 3 == phase
         added = jnp.pad(_innovations(*swap(chosen)) ** 2 - _innovations(*current) ** 2, 2)
@@ -209,23 +212,19 @@ def _metropolis(path: Array, proposal: Array, curves: Curves, budget: Array) -> 
 def _linearised_likelihood(series: Series, curves: Curves, fitted: State, priors: Priors) -> Array:
     """An extended Kalman filter on the last two sensitivities."""
 
-    def transition(lags: Array) -> Array:
-        return jnp.stack([curves(lags[0]) @ lags, lags[0]])
+    def day(belief: Belief, observation: tuple) -> tuple[Belief, Array]:
+        gap, change, early = observation
 
-    def day(belief: tuple[Array, Array], observation: tuple) -> tuple[tuple[Array, Array], Array]:
-        (mean, covariance), (gap, change, early) = belief, observation
-        jacobian = jnp.where(early, jnp.eye(2, k=-1), jax.jacfwd(transition)(mean))
-        mean = jnp.where(early, jnp.stack([priors.mean, mean[0]]), transition(mean))
-        noise = jnp.where(early, priors.variance, fitted["state_variance"])
-        covariance = (jacobian @ covariance @ jacobian.T).at[0, 0].add(noise)
-        spread = gap**2 * covariance[0, 0] + fitted["observation_variance"]
-        gain, error = covariance[0] * gap / spread, change - gap * mean[0]
-        kept = jnp.eye(2).at[:, 0].add(-gain * gap)
-        covariance = kept @ covariance @ kept.T + fitted["observation_variance"] * jnp.outer(
-            gain, gain
-        )
-        return (mean + gain * error, covariance), jnp.log(2 * jnp.pi * spread) + error**2 / spread
+        def transition(lags: Array) -> Array:
+            return jnp.stack([jnp.where(early, priors.mean, curves(lags[0]) @ lags), lags[0]])
+
+        latest = jnp.array([1.0, 0.0])
+        step_variance = jnp.where(early, priors.variance, fitted["state_variance"])
+        belief = predict(belief, transition, jnp.diag(step_variance * latest))
+        error = change - gap * belief.mean[0]
+        belief, variance = update(belief, gap * latest, error, fitted["observation_variance"])
+        return belief, log_density(error, variance)
 
     early = jnp.arange(series.gaps.size) < 2
-    _, terms = lax.scan(day, (jnp.zeros(2), jnp.zeros((2, 2))), (*series.zeroed(), early))
-    return -jnp.sum(terms, where=series.observed) / 2
+    _, terms = lax.scan(day, Belief(jnp.zeros(2), jnp.zeros((2, 2))), (*series.zeroed(), early))
+    return jnp.sum(terms, where=series.observed)

@@ -5,11 +5,11 @@ from jaxtyping import Array, Float
 
 from ..._checks import Check, finite, first_failure, non_negative, positive
 from ..._results import RESULTS
-from .._common import as_optional_real, require_scalars
-from ._filter import Linear, log_likelihood, predictions, run_filter, smooth
-from ._learner import AbstractFit, AbstractLearner, Context, Forecast, computed
-from ._likelihood import maximise_likelihood
+from .._arguments import as_optional_real, require_scalars
+from ._learner import AbstractFit, AbstractLearner, Context, Forecast, all_finite
+from ._linear_model import LinearModel, log_likelihood, predictions, run_filter, smooth
 from ._series import Series
+from ._variance_fit import fit_variances
 
 
 class KalmanFit(AbstractFit):
@@ -80,7 +80,7 @@ class Kalman(AbstractLearner[KalmanFit]):
     def _fit(self, series: Series, context: Context) -> tuple[KalmanFit, list[Check]]:
         checks, scales = self._checks(series), series.scales()
         or_else = lambda value, default: default if value is None else value
-        model = Linear(
+        model = LinearModel(
             persistence=1.0,
             state_variance=or_else(self.state_variance, scales.state_variance),
             observation_variance=or_else(self.observation_variance, scales.observation_variance),
@@ -90,23 +90,23 @@ class Kalman(AbstractLearner[KalmanFit]):
         free = (self.state_variance is None, self.observation_variance is None)
         found = jnp.array(True)
         if any(free):
-            model, found = maximise_likelihood(model, series, free)
+            model, found = fit_variances(model, series, free)
         filtered = run_filter(model, *series.zeroed())
         predicted, smoothed = predictions(model, filtered), smooth(model, filtered)
         likelihood = log_likelihood(model, series)
         message = "The likelihood's maximum was not found. Give `Kalman` one or both variances."
-        checks += [computed(likelihood, *smoothed), Check(~found, message, RESULTS.not_converged)]
+        checks += [all_finite(likelihood, *smoothed), Check(~found, message, RESULTS.not_converged)]
         result = first_failure(checks)
         fit = KalmanFit(
             smoothed_mean=smoothed.mean[1:],
-            smoothed_variance=smoothed.variance[1:],
+            smoothed_variance=smoothed.covariance[1:],
             log_likelihood=likelihood,
             converged=result == RESULTS.successful,
             result=result,
             predicted_mean=predicted.mean,
-            predicted_variance=predicted.variance,
+            predicted_variance=predicted.covariance,
             filtered_mean=filtered.mean[1:],
-            filtered_variance=filtered.variance[1:],
+            filtered_variance=filtered.covariance[1:],
             state_variance=model.state_variance,
             observation_variance=model.observation_variance,
         )

@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._arrays import is_traced
-from ..._checks import Check, enforce
+from ..._checks import Check, as_count, enforce
 from ..._errors import InputError
 from ..._results import RESULTS
 from ..._tabular import Tabular
-from .._common import as_real, compiled, count, long_table, over_leading_axes
+from .._arguments import as_real
+from .._batches import compiled, long_table, over_leading_axes
 from ._diagnostics import R_HAT_LIMIT
 from ._kalman import Kalman
 from ._learner import AbstractLearner, Context, Fit
@@ -190,7 +191,7 @@ def gaps_and_changes(
     initial = as_real(np.nan if initial_demand is None else initial_demand)
     if window is None:
         window = past.shape[-1] if past.ndim else 5
-    batch, window = prices.shape[:-1], count("window", window)
+    batch, window = prices.shape[:-1], as_count("window", window)
     try:
         past, initial = jnp.broadcast_to(past, (*batch, window)), jnp.broadcast_to(initial, batch)
     except ValueError:

@@ -5,10 +5,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._checks import Check, enforce
+from ..._checks import Check, as_count, enforce
 from ..._results import RESULTS
 from ..._tabular import Tabular
-from .._common import as_real, compiled, count, long_table, over_leading_axes, require_scalars
+from .._arguments import as_real, require_scalars
+from .._batches import compiled, long_table, over_leading_axes
 from ._series import Series
 
 
@@ -56,7 +57,7 @@ class AbstractFit(eqx.Module, Tabular):
         """Forecast the next `days` days, with intervals that hold probability `level`."""
         probability = as_real(level)
         require_scalars(level=probability)
-        return enforce(*_forecast(self, count("days", days), probability))
+        return enforce(*_forecast(self, as_count("days", days), probability))
 
     def _columns(self) -> dict[str, list[Any]]:
         deviation = jnp.sqrt(self.smoothed_variance)
@@ -95,7 +96,7 @@ class AbstractLearner(eqx.Module, Generic[Fit]):
         """Fit one series. The fit's `result` is that of the first check that failed."""
 
 
-def computed(*values: Array) -> Check:
+def all_finite(*values: Array) -> Check:
     return Check(
         jnp.array([~jnp.isfinite(value).all() for value in values]),
         "The fit met NaN or infinity. Remove infinite values (write a missing one as NaN), and "

@@ -7,21 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._numerics._small_systems import invert
+
+# The narrowest default bandwidth is a quarter of a standard deviation, about one step of these.
 _NODES = 24
-
-
-def _solve(systems: Float[Array, "4 5 point"]) -> Float[Array, "4 point"]:
-    """Gauss–Jordan elimination on many tiny positive definite systems at once.
-
-    A library call for each system would cost more than all the rest of a sweep.
-    """
-
-    def eliminate(index: Array, systems: Array) -> Array:
-        pivot_row = systems[index] / systems[index, index]
-        others = systems - systems[:, index, None] * pivot_row
-        return jnp.where(jnp.arange(4)[:, None, None] == index, pivot_row, others)
-
-    return jax.lax.fori_loop(0, 4, eliminate, systems)[:, 4]
 
 
 def coefficients(
@@ -45,7 +34,8 @@ def coefficients(
     # The regressors are last, earlier, last × distance and earlier × distance.
     power, lag = np.array([0, 0, 1, 1, 0]), np.array([0, 1, 0, 1, 3])
     systems = moments[power[:4, None] + power, lag[:4, None] + lag]
-    return _solve(systems + (np.eye(4, 5) * ridge[power])[..., None])[:2]
+    inverse, _ = invert(systems[:, :4] + jnp.diag(ridge[power[:4]])[..., None])
+    return jnp.sum(inverse[:2] * systems[:, 4], axis=1)
 
 
 def cross_validate(
@@ -62,7 +52,10 @@ def cross_validate(
 
 
 class Curves(NamedTuple):
-    """f₁ and f₂ on a grid over a path's range: linear between nodes, and constant beyond."""
+    """f₁ and f₂ on a grid over a path's range: linear between nodes, and constant beyond.
+
+    The nodes are evenly spaced, which spares the search that `jnp.interp` makes.
+    """
 
     low: Float[Array, ""]
     high: Float[Array, ""]

@@ -10,14 +10,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._checks import Check, finite, first_failure, positive
+from ..._checks import Check, as_count, finite, first_failure, positive
 from ..._errors import InputError
 from ..._results import RESULTS
-from .._common import as_optional_real, as_real, compiled, count, over_leading_axes, require_scalars
+from .._arguments import as_optional_real, as_real, require_scalars
+from .._batches import compiled, over_leading_axes
 from ._diagnostics import R_HAT_LIMIT, effective_sample_size, r_hat
-from ._learner import AbstractFit, AbstractLearner, Context, Fit, Forecast, computed
+from ._learner import AbstractFit, AbstractLearner, Context, Fit, Forecast, all_finite
 from ._mcmc import Kernel, Schedule, State, run_chains
 from ._series import Series
+
+
+def _size(name: str) -> dict[str, Any]:
+    return {"static": True, "converter": lambda value: as_count(name, value)}
 
 
 def as_optional_pair(pair: Any) -> Float[Array, "2"] | None:
@@ -137,10 +142,6 @@ def median(draws: Float[Array, "chain draw *shape"]) -> Float[Array, "*shape"]:
     return jnp.where(frozen < low, jnp.inf, draws).min(axis=0)
 
 
-def medians(draws: dict[str, Float[Array, "chain draw"]]) -> State:
-    return dict(zip(draws, median(jnp.stack(list(draws.values()), axis=-1)), strict=True))
-
-
 class AbstractSampler(AbstractLearner[Fit]):
     """The options of an MCMC learner, all keyword-only.
 
@@ -162,10 +163,10 @@ class AbstractSampler(AbstractLearner[Fit]):
     """
 
     key: PRNGKeyArray = eqx.field(kw_only=True)
-    chains: int = eqx.field(default=4, static=True, kw_only=True)
-    sweeps: int = eqx.field(default=2000, static=True, kw_only=True)
+    chains: int = eqx.field(default=4, kw_only=True, **_size("chains"))
+    sweeps: int = eqx.field(default=2000, kw_only=True, **_size("sweeps"))
     burn_in: int | None = eqx.field(default=None, static=True, kw_only=True)
-    thinning: int = eqx.field(default=1, static=True, kw_only=True)
+    thinning: int = eqx.field(default=1, kw_only=True, **_size("thinning"))
     prior_mean: Float[Array, ""] = eqx.field(default=0.0, converter=as_real, kw_only=True)
     prior_variance: Float[Array, ""] | None = eqx.field(
         default=None, converter=as_optional_real, kw_only=True
@@ -178,7 +179,6 @@ class AbstractSampler(AbstractLearner[Fit]):
     )
 
     def __check_init__(self) -> None:
-        count("chains", self.chains)
         if not isinstance(self.key, jax.Array):
             raise InputError("`key` must be a JAX random key, such as `jax.random.key(0)`.")
         if self._kept() < 8:
@@ -187,9 +187,9 @@ class AbstractSampler(AbstractLearner[Fit]):
             )
 
     def _kept(self) -> int:
-        sweeps = count("sweeps", self.sweeps)
-        burn_in = sweeps // 4 if self.burn_in is None else count("burn_in", self.burn_in, 0)
-        return (sweeps - burn_in) // count("thinning", self.thinning)
+        default = self.burn_in is None
+        burn_in = self.sweeps // 4 if default else as_count("burn_in", self.burn_in, 0)
+        return (self.sweeps - burn_in) // self.thinning
 
     def _priors(self, series: Series) -> tuple[Priors, list[Check]]:
         require_scalars(prior_mean=self.prior_mean, prior_variance=self.prior_variance)
@@ -203,7 +203,7 @@ class AbstractSampler(AbstractLearner[Fit]):
         )
         return priors, [
             *series.enough_to_estimate(),
-            computed(*series.zeroed(), *scales),
+            all_finite(*series.zeroed(), *scales),
             finite("prior_mean", priors.mean),
             positive("prior_variance", priors.variance),
             positive("state_variance_prior", priors.state),
@@ -223,6 +223,7 @@ class AbstractSampler(AbstractLearner[Fit]):
         draws, imputed, imputed_variance = run_chains(
             self._kernel(series, priors), schedule, series, context.incomplete, keys
         )
+        scalars = {name: draws[name] for name in draws if name != "sensitivity"}
         return {
             "smoothed_mean": draws["sensitivity"].mean(axis=(0, 1)),
             "smoothed_variance": draws["sensitivity"].var(axis=(0, 1)),
@@ -231,12 +232,12 @@ class AbstractSampler(AbstractLearner[Fit]):
             "imputed": imputed,
             "imputed_variance": imputed_variance,
             "_key": keys[-1, 1],
-        } | medians({name: draws[name] for name in draws if name != "sensitivity"})
+        } | dict(zip(scalars, median(jnp.stack(list(scalars.values()), axis=-1)), strict=True))
 
 
-def verdict(fields: dict[str, Any], likelihood: Array, checks: list[Check]) -> dict[str, Any]:
+def final_fields(fields: dict[str, Any], likelihood: Array, checks: list[Check]) -> dict[str, Any]:
     """The remaining fields of a sampled fit. Adds the last check to `checks`."""
-    checks.append(computed(fields["smoothed_variance"], likelihood))
+    checks.append(all_finite(fields["smoothed_variance"], likelihood))
     result = first_failure(checks)
     agree = jnp.array([(value <= R_HAT_LIMIT).all() for value in fields["r_hat"].values()]).all()
     converged = agree & (result == RESULTS.successful)

@@ -7,18 +7,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._checks import Check, enforce, finite, first_failure, non_negative
+from ..._checks import Check, as_count, enforce, finite, first_failure, non_negative
 from ..._errors import InputError
 from ..._results import RESULTS
 from ..._tabular import Tabular
-from .._common import as_optional_real, as_real, compiled, count
+from .._arguments import as_optional_real, as_real
+from .._batches import compiled
 from ..learners._learn import History, daily_pair, fit_batch
 from ..learners._learner import AbstractLearner
 from ..learners._series import Series
-from . import _equilibrium, _plan
+from ._infeasibility import status
 from ._markets import AbstractMarket, Monopoly, Outcome, outcome
 from ._network import Network, Prices
-from ._sweeps import Settings, default_tolerance, settle
+from ._plan import respond
+from ._turn_taking import Settings, default_tolerance, settle
 
 
 class RandomPricing(eqx.Module):
@@ -119,20 +121,20 @@ def _decide(
         learned, converged = failure == RESULTS.successful, fit.converged.all()
         in_season = ahead.discounts[chosen][:, None] > 0
         forecast = forecast.at[chosen].set(jnp.where(learned & in_season, mean, 0))
-    believed = ahead._replace(sensitivity=forecast).frozen()
-    starts = count("starts", policy.starts)
+    believed = lax.stop_gradient(ahead._replace(sensitivity=forecast))
+    starts = as_count("starts", policy.starts)
     if len(players) == 1:
-        prices, optimum, _ = _plan.respond(believed, expected, players[0], starts, key)
-        status = _plan.status(optimum)
+        prices, optimum, _ = respond(believed, expected, players[0], starts, key)
+        planned = status(optimum.solved, optimum.infeasible)
     else:
-        sweeps = jnp.asarray(count("max_sweeps", policy.max_sweeps))
+        sweeps = jnp.asarray(as_count("max_sweeps", policy.max_sweeps))
         settings = Settings(jnp.zeros(()), default_tolerance(believed), sweeps, jnp.asarray(starts))
         progress, _ = settle(believed, jnp.array(players), expected, settings, key, persist=True)
-        prices, status = progress.prices, _equilibrium.status(progress)
+        prices, planned = progress.prices, status(progress.accepted, progress.turns.infeasible)
     return (
         jnp.where(learned, prices, expected),
         jnp.where(learned, forecast, jnp.nan),
-        RESULTS.where(learned, status, failure),
+        RESULTS.where(learned, planned, failure),
         converged,
     )
 
@@ -268,11 +270,11 @@ def closed_loop(
             f"Give one policy, or one for each of the {firms} firms: `RandomPricing()`, "
             "`StaticPricing()` or `DynamicPricing(learner)`."
         )
-    if count("warm_up", warm_up, 0) >= days:
+    if as_count("warm_up", warm_up, 0) >= days:
         raise InputError(f"`warm_up` takes up all {days} days of the season. Shorten it.")
-    stride = min(count("replan_every", replan_every), days - warm_up)
+    stride = min(as_count("replan_every", replan_every), days - warm_up)
     if lookahead is not None:
-        lookahead = min(count("lookahead", lookahead, stride), days - warm_up)
+        lookahead = min(as_count("lookahead", lookahead, stride), days - warm_up)
 
     seen = None
     if history is not None:
@@ -293,6 +295,6 @@ def closed_loop(
         raise InputError("The learner has nothing to learn from. Give a `history` or a `warm_up`.")
 
     twins = tuple([other is policy for other in policies].index(True) for policy in policies)
-    schedule = _Schedule(int(warm_up), stride, lookahead, count("memory", memory, 0), twins)
+    schedule = _Schedule(int(warm_up), stride, lookahead, as_count("memory", memory, 0), twins)
     season, checks = _closed_loop(market, policies, seen, as_real(demand_noise), schedule, key)
     return enforce(season, checks) if throw else season

@@ -8,17 +8,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._arrays import is_traced
-from ..._checks import Check, enforce, finite, first_failure, positive
+from ..._checks import Check, as_count, enforce, finite, first_failure, positive
 from ..._errors import InputError
 from ..._results import RESULTS
 from ..._tabular import Tabular
-from .._common import as_optional_real, as_real, compiled, count, long_table, require_scalars
+from .._arguments import as_optional_real, as_real, require_scalars
+from .._batches import compiled, long_table
+from ._infeasibility import Obstacle, describe, locate, status
 from ._markets import NetworkGame
 from ._network import Network, Prices
-from ._obstacle import Obstacle, describe, locate
 from ._plan import UNSOLVED
 from ._programme import differentiable, from_prices, to_prices
-from ._sweeps import Progress, Settings, default_tolerance, settle
+from ._turn_taking import Progress, Settings, default_tolerance, settle
 
 
 class BestResponses(eqx.Module):
@@ -127,23 +128,17 @@ class Equilibrium(eqx.Module, Tabular):
         return long_table(("firm", "service", "day"), price=self.prices, demand=self.demand)
 
 
-def status(progress: Progress) -> RESULTS:
-    infeasible = progress.turns.infeasible.any()
-    failure = RESULTS.where(infeasible, RESULTS.infeasible, RESULTS.not_converged)
-    return RESULTS.where(progress.accepted, RESULTS.successful, failure)
-
-
 def _differentiable_prices(network: Network, progress: Progress) -> Prices:
     """The prices reached, with the derivative of all firms' stacked optimality conditions."""
-    firms = jnp.arange(len(progress.prices))
+    firms = len(progress.prices)
 
-    def conditions(x: Array, z: Array) -> tuple[Array, Array]:
+    def conditions(x: Array, z: Array, network: Network) -> tuple[Array, Array]:
         prices = to_prices(x, network.low, network.high)
-        programmes = jax.vmap(lambda firm: network.programme(firm, prices))(firms)
-        return jax.vmap(lambda p, x, z: (p.gradient(x, z), p.excess(x)))(programmes, x, z)
+        own = lambda firm, x, z: network.programme(firm, prices).conditions(x, z)
+        return jax.vmap(own)(jnp.arange(firms), x, z)
 
-    x = from_prices(progress.prices, network.low, network.high).reshape(len(firms), -1)
-    x = differentiable(conditions, jnp.clip(x, -1, 1), progress.turns.point.z)
+    x = from_prices(progress.prices, network.low, network.high).reshape(firms, -1)
+    x = differentiable(conditions, jnp.clip(x, -1, 1), progress.turns.point.z, network)
     return to_prices(x, network.low, network.high)
 
 
@@ -152,7 +147,7 @@ def _equilibrium(
     game: NetworkGame, settings: Settings, automatic: Array, start: Array | None, key: Array | None
 ) -> tuple[Equilibrium, list[Check]]:
     network, checks = game._network()
-    frozen = network.frozen()
+    frozen = lax.stop_gradient(network)
     prices = frozen.midpoint
     if start is not None:
         checks.append(finite("start", start))
@@ -174,7 +169,7 @@ def _equilibrium(
     progress, concave = settle(frozen, jnp.arange(len(prices)), prices, settings, key)
 
     prices, turns = _differentiable_prices(network, progress), progress.turns
-    result = first_failure(checks, status(progress))
+    result = first_failure(checks, status(progress.accepted, turns.infeasible))
     solved, blocked = result == RESULTS.successful, jnp.argmax(turns.infeasible)
     demand = network.demand(prices)
     found = Equilibrium(
@@ -236,8 +231,8 @@ def equilibrium(
     settings = Settings(
         step_size=as_real(0.0 if step_size is None else step_size),
         tolerance=as_real(0.0 if solver.tolerance is None else solver.tolerance),
-        max_sweeps=jnp.asarray(count("max_sweeps", solver.max_sweeps)),
-        starts=jnp.asarray(count("starts", starts)),
+        max_sweeps=jnp.asarray(as_count("max_sweeps", solver.max_sweeps)),
+        starts=jnp.asarray(as_count("starts", starts)),
     )
     automatic = jnp.asarray([*automatic, solver.tolerance is None])
     found, checks = _equilibrium(game, settings, automatic, as_optional_real(start), key)

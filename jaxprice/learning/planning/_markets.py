@@ -5,11 +5,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._checks import Check, enforce, finite, first_failure
+from ..._checks import Check, as_count, enforce, finite, first_failure
 from ..._errors import InputError
 from ..._results import RESULTS
 from ..._tabular import Tabular
-from .._common import as_real, compiled, count, long_table, require_scalars
+from .._arguments import as_real, require_scalars
+from .._batches import compiled, long_table
 from ._network import Network
 
 
@@ -136,7 +137,7 @@ class NetworkGame(AbstractMarket):
     price_bounds: tuple[Array, Array] = eqx.field(converter=_as_bounds)
     usage: Float[Array, "resource service"] = eqx.field(converter=as_real)
     capacity: Float[Array, "firm resource *day"] = eqx.field(converter=_as_capacity)
-    days: int = eqx.field(static=True, converter=lambda days: count("days", days))
+    days: int = eqx.field(static=True, converter=lambda days: as_count("days", days))
     discount_rate: Float[Array, "*firm"] = eqx.field(converter=as_real, default=0.0)
 
     def _network(self) -> tuple[Network, list[Check]]:

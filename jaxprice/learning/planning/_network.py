@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -100,9 +99,6 @@ class Network(NamedTuple):
             inherited=window(self.reference(past)),
             memory=window(window(self.memory), axis=0),
         )
-
-    def frozen(self) -> "Network":
-        return jax.tree.map(lax.stop_gradient, self)
 
     def checks(self, reference_name: str) -> list[Check]:
         return [

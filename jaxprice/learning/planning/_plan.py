@@ -8,16 +8,17 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..._arrays import is_traced
-from ..._checks import Check, enforce, finite, first_failure
+from ..._checks import Check, as_count, enforce, finite, first_failure
 from ..._errors import InputError
 from ..._results import RESULTS
 from ..._tabular import Tabular
-from .._common import as_real, compiled, count, long_table
+from .._arguments import as_real
+from .._batches import compiled, long_table
+from ._infeasibility import Obstacle, describe, locate, status
 from ._markets import AbstractMarket, Monopoly, NetworkGame
 from ._network import Network, Prices
-from ._obstacle import Obstacle, describe, locate
-from ._optimise import Optimum, curvature, minimise
 from ._programme import differentiable, to_prices
+from ._quadratic_solver import Optimum, curvature, minimise
 
 UNSOLVED = (
     "The quadratic programme did not reach its tolerance. Use float64, or shorten the season."
@@ -60,11 +61,6 @@ class Plan(eqx.Module, Tabular):
         )
 
 
-def status(optimum: Optimum) -> RESULTS:
-    failure = RESULTS.where(optimum.infeasible, RESULTS.infeasible, RESULTS.not_converged)
-    return RESULTS.where(optimum.solved, RESULTS.successful, failure)
-
-
 def respond(
     network: Network, prices: Prices, firm: int | Array, starts: int | Array, key: PRNGKeyArray
 ) -> tuple[Prices, Optimum, Bool[Array, ""]]:
@@ -73,9 +69,7 @@ def respond(
     frozen = lax.stop_gradient(programme)
     shape = curvature(frozen.hessian)
     optimum = minimise(frozen, shape, starts=starts, key=key)
-    x = differentiable(
-        lambda x, z: (programme.gradient(x, z), programme.excess(x)), *optimum.point[:2]
-    )
+    x = differentiable(lambda x, z, own: own.conditions(x, z), *optimum.point[:2], programme)
     own = to_prices(x, network.low[firm], network.high[firm])
     return prices.at[firm].set(own), optimum, shape.is_convex
 
@@ -95,7 +89,7 @@ def _plan(
         checks.append(finite("prices", prices))
     key = jax.random.key(0) if key is None else key
     prices, optimum, concave = respond(network, prices, firm, starts, key)
-    result = first_failure(checks, status(optimum))
+    result = first_failure(checks, status(optimum.solved, optimum.infeasible))
     solved = result == RESULTS.successful
     demand = network.demand(prices)[firm]
     found = Plan(
@@ -142,7 +136,7 @@ def plan(
     """
     if not isinstance(market, Monopoly):
         raise InputError("`plan` takes a `Monopoly`. For a `NetworkGame`, use `equilibrium`.")
-    found, checks = _plan(market, None, np.array(0), np.array(count("starts", starts)), key)
+    found, checks = _plan(market, None, np.array(0), np.array(as_count("starts", starts)), key)
     return _enforced(found, checks) if throw else found
 
 
@@ -168,11 +162,11 @@ def best_response(
     """
     if not isinstance(game, NetworkGame):
         raise InputError("`best_response` takes a `NetworkGame`. For a `Monopoly`, use `plan`.")
-    if count("firm", firm, 0) >= len(game.initial_demand):
+    if (firm := as_count("firm", firm, 0)) >= len(game.initial_demand):
         raise InputError(
             f"`firm` is {firm}, but firms run from 0 to {len(game.initial_demand) - 1}."
         )
     found, checks = _plan(
-        game, as_real(prices), np.array(firm), np.array(count("starts", starts)), key
+        game, as_real(prices), np.array(firm), np.array(as_count("starts", starts)), key
     )
     return _enforced(found, checks) if throw else found

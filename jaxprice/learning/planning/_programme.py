@@ -1,13 +1,14 @@
 """One firm's revenue problem as a quadratic programme, and the derivative of its solution."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from .._common import implicit_root
+from ..._numerics._implicit import implicit
 
 
 class Programme(NamedTuple):
@@ -31,6 +32,9 @@ class Programme(NamedTuple):
 
     def excess(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         return self.rows @ x - self.limits
+
+    def conditions(self, x: Array, z: Array) -> tuple[Array, Array]:
+        return self.gradient(x, z), self.excess(x)
 
     def violation(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         return jnp.maximum(jnp.max(self.excess(x)), 0)
@@ -100,25 +104,22 @@ def revenue_programme(
 
 
 def differentiable(
-    conditions: Callable[[Array, Array], tuple[Array, Array]], x: Array, z: Array
+    conditions: Callable[[Array, Array, Any], tuple[Array, Array]], x: Array, z: Array, args: Any
 ) -> Array:
-    """Return the solution `x`, with the derivative that its optimality conditions imply.
+    """Return the solution `x`, with the derivative in `args` that its optimality conditions imply.
 
-    `conditions(x, z)` gives the gradient of the Lagrangian and the excess of each row. The
+    `conditions(x, z, args)` gives the gradient of the Lagrangian and the excess of each row. The
     constraints that bind are held binding, so the derivative is exact wherever it exists.
     """
-    x, z = lax.stop_gradient((x, z))
-    gradient, excess = lax.stop_gradient(conditions(x, z))
-    at_bound, binding = jnp.abs(x - gradient) >= 1, z + excess > 0
     # Binding rows are often dependent, and then only x is determined.
     ridge = float(jnp.finfo(x.dtype).eps) ** 0.75
+    root, split = ravel_pytree((x, z))
 
-    def equations(unknowns: Array) -> Array:
-        new_x, new_z = unknowns[: x.size].reshape(x.shape), unknowns[x.size :].reshape(z.shape)
-        gradient, excess = conditions(new_x, new_z)
-        stationary = jnp.where(at_bound, new_x - x, gradient + ridge * (new_x - x))
-        complementary = jnp.where(binding, excess - ridge * (new_z - z), new_z - z)
-        return jnp.concatenate([stationary.ravel(), complementary.ravel()])
+    def equations(unknowns: Array, args: Any) -> Array:
+        x, z = split(unknowns)
+        gradient, excess = conditions(x, z, args)
+        stationary = jnp.where(jnp.abs(x - gradient) >= 1, x, gradient + ridge * x)
+        complementary = jnp.where(z + excess > 0, excess - ridge * z, z)
+        return ravel_pytree((stationary, complementary))[0]
 
-    root = implicit_root(equations, jnp.concatenate([x.ravel(), z.ravel()]))
-    return root[: x.size].reshape(x.shape)
+    return split(implicit(root, args, equations))[0]

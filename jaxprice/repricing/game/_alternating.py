@@ -1,4 +1,4 @@
-"""The game in which the firms take turns, seen from one firm's seat.
+"""The game in which the firms take turns, from one firm's point of view.
 
 With Y the firm's value just before it moves and X its value just after,
 
@@ -16,15 +16,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ._choice import Search, choose_in_blocks, most_improvements, tie_tolerance
+from ._best_price import Search, choose_in_blocks, most_improvements, tie_tolerance
 from ._discounted_sums import sum_along_path, sum_around_cycle, sum_backwards, take
 from ._duopoly import Duopoly, RandomMoves, profit, profit_tables, seasons, stage_count
 from ._rule import Rule, pure_rule
 
+# Profit tables up to 128 MB are kept for all periods; larger ones are computed again in each.
 _STORED_ENTRIES = 2**24
 
 
-class _Seat(NamedTuple):
+class _Timing(NamedTuple):
+    """The weights in the equations above, for one of the two firms."""
+
     first: Array
     second: Array
     wait: Array
@@ -45,54 +48,59 @@ def move_chances(moves: RandomMoves, is_rival: ArrayLike) -> tuple[Array, Array]
     return jnp.where(is_rival, moves.rival, moves.own), jnp.where(is_rival, moves.own, moves.rival)
 
 
-def _seat(game: Duopoly, is_rival: ArrayLike) -> _Seat:
-    timing = game.reaction_time
-    if not isinstance(timing, RandomMoves):
-        first = jnp.where(is_rival, 1 - timing, timing)
+def _timing(game: Duopoly, is_rival: ArrayLike) -> _Timing:
+    moves = game.reaction_time
+    if not isinstance(moves, RandomMoves):
+        first = jnp.where(is_rival, 1 - moves, moves)
         lag = jnp.asarray(is_rival, dtype=int)
-        return _Seat(first, 1 - first, jnp.ones(()), game.discount_factor, lag)
-    mine, theirs = move_chances(timing, is_rival)
-    discount = game.discount_factor**timing.step
+        return _Timing(first, 1 - first, jnp.ones(()), game.discount_factor, lag)
+    mine, theirs = move_chances(moves, is_rival)
+    discount = game.discount_factor**moves.step
     # Discounted steps until the other firm moves, and until this one does.
     ahead, behind = 1 / (1 - discount * (1 - theirs)), 1 / (1 - discount * (1 - mine))
     wait, carry = discount * theirs * ahead, discount * mine * behind
-    return _Seat(timing.step * ahead, timing.step * behind, wait, carry, 0)
+    return _Timing(moves.step * ahead, moves.step * behind, wait, carry, 0)
 
 
 def _profit_after_reply(
-    game: Duopoly, seat: _Seat, theirs: Rule, horizon: int | None
+    game: Duopoly, timing: _Timing, theirs: Rule, horizon: int | None
 ) -> Float[Array, "stages prices"]:
     def at(period: Array) -> Array:
         replies = game.prices[theirs.at(period)]
-        earned = seat.second * theirs.mean(profit(game, period, game.prices, replies))
+        earned = timing.second * theirs.mean(profit(game, period, game.prices, replies))
         return earned if horizon is None else jnp.where(period < horizon, earned, 0)
 
-    return _each(at, jnp.arange(stage_count(game, horizon)) + seat.lag)
+    return _each(at, jnp.arange(stage_count(game, horizon)) + timing.lag)
 
 
-def _profit_before_reply(game: Duopoly, seat: _Seat, mine: Rule, stages: int) -> Array:
+def _profit_before_reply(game: Duopoly, timing: _Timing, mine: Rule, stages: int) -> Array:
     def at(period: Array) -> Array:
         chosen = game.prices[mine.at(period)]
-        return seat.first * mine.mean(profit(game, period, chosen, game.prices))
+        return timing.first * mine.mean(profit(game, period, chosen, game.prices))
 
     return _each(at, jnp.arange(stages))
 
 
 def _before_move(
-    seat: _Seat, mine: Rule, theirs: Rule, opening: Array, answered: Array, horizon: int | None
+    timing: _Timing,
+    mine: Rule,
+    theirs: Rule,
+    opening: Array,
+    answered: Array,
+    horizon: int | None,
 ) -> Float[Array, "stages prices"]:
     """Y for a pair of strategies, from the profits before and after the other firm's reply."""
     stages, size = answered.shape
     times = jnp.arange(stages, dtype=jnp.int32)
-    discount = seat.wait * seat.carry
+    discount = timing.wait * timing.carry
 
     def step(time: Array, later: Array) -> Array:
-        return discount * mine.expect(time, theirs.expect(time + seat.lag, later))
+        return discount * mine.expect(time, theirs.expect(time + timing.lag, later))
 
     def successor(time: Array) -> Array:
-        return take(theirs.at(time + seat.lag)[0], mine.at(time)[0]) + (time + 1) % stages * size
+        return take(theirs.at(time + timing.lag)[0], mine.at(time)[0]) + (time + 1) % stages * size
 
-    rewards = opening + seat.wait * _each(mine.expect, times, answered)
+    rewards = opening + timing.wait * _each(mine.expect, times, answered)
     if horizon is not None:
         return sum_backwards(step, rewards, jnp.zeros(size))
     if not (mine.is_pure and theirs.is_pure):
@@ -101,22 +109,22 @@ def _before_move(
     return sum_along_path(rewards.ravel(), successors, discount).reshape(stages, size)
 
 
-def _after_move(seat: _Seat, theirs: Rule, answered: Array, before: Array) -> Array:
+def _after_move(timing: _Timing, theirs: Rule, answered: Array, before: Array) -> Array:
     """X from Y, over a cycle of stages."""
-    times = jnp.arange(len(before)) + seat.lag
-    return answered + seat.carry * _each(theirs.expect, times, jnp.roll(before, -1, axis=0))
+    times = jnp.arange(len(before)) + timing.lag
+    return answered + timing.carry * _each(theirs.expect, times, jnp.roll(before, -1, axis=0))
 
 
 def values(game: Duopoly, mine: Rule, theirs: Rule, is_rival: bool, horizon: int | None) -> Array:
     """A firm's value: `[stage, other's price]`, or `[stage, its price, other's]` if random."""
-    seat = _seat(game, is_rival)
-    answered = _profit_after_reply(game, seat, theirs, horizon)
-    opening = _profit_before_reply(game, seat, mine, len(answered))
-    before = _before_move(seat, mine, theirs, opening, answered, horizon)
+    timing = _timing(game, is_rival)
+    answered = _profit_after_reply(game, timing, theirs, horizon)
+    opening = _profit_before_reply(game, timing, mine, len(answered))
+    before = _before_move(timing, mine, theirs, opening, answered, horizon)
     moves = game.reaction_time
     if not isinstance(moves, RandomMoves):
         return before
-    after = _after_move(seat, theirs, answered, before)
+    after = _after_move(timing, theirs, answered, before)
     own, other = move_chances(moves, is_rival)
     still = 1 - own - other
     now = moves.step * profit(game, 0, game.prices[:, None], game.prices)
@@ -132,29 +140,29 @@ def respond(
     horizon: int | None,
 ) -> Search:
     """The best strategy among the allowed prices."""
-    seat = _seat(game, is_rival)
-    answered = _profit_after_reply(game, seat, theirs, horizon)
+    timing = _timing(game, is_rival)
+    answered = _profit_after_reply(game, timing, theirs, horizon)
     if horizon is None:
-        return _policy_iteration(game, seat, theirs, answered, allowed)
-    return _backward_induction(game, seat, theirs, answered, allowed)
+        return _policy_iteration(game, timing, theirs, answered, allowed)
+    return _backward_induction(game, timing, theirs, answered, allowed)
 
 
 def _backward_induction(
-    game: Duopoly, seat: _Seat, theirs: Rule, answered: Array, allowed: Array
+    game: Duopoly, timing: _Timing, theirs: Rule, answered: Array, allowed: Array
 ) -> Search:
     prices, size, count = game.prices, len(game.prices), len(seasons(game))
     tables = profit_tables(game) if count * size**2 <= _STORED_ENTRIES else None
 
     def back(later: Array, time: Array) -> tuple[Array, tuple[Array, Array]]:
-        after = answered[time] + seat.carry * theirs.expect(time + seat.lag, later)
-        ahead = jnp.where(allowed, seat.wait * after, -jnp.inf)
+        after = answered[time] + timing.carry * theirs.expect(time + timing.lag, later)
+        ahead = jnp.where(allowed, timing.wait * after, -jnp.inf)
 
-        def worth(states: Array) -> Array:
+        def payoffs(states: Array) -> Array:
             if tables is None:
-                return seat.first * profit(game, time, prices, prices[states, None]) + ahead
-            return seat.first * tables[time % count, states] + ahead
+                return timing.first * profit(game, time, prices, prices[states, None]) + ahead
+            return timing.first * tables[time % count, states] + ahead
 
-        best, place = choose_in_blocks(worth, size, None)
+        best, place = choose_in_blocks(payoffs, size, None)
         return best, (place, jnp.isfinite(best).all())
 
     _, (policy, finite) = lax.scan(back, jnp.zeros(size), jnp.arange(len(answered)), reverse=True)
@@ -162,6 +170,8 @@ def _backward_induction(
 
 
 class _Progress(NamedTuple):
+    """A policy, its first × R, its Y and its wait × X, and whether the last round changed it."""
+
     policy: Array
     opening: Array
     before: Array
@@ -171,7 +181,7 @@ class _Progress(NamedTuple):
 
 
 def _policy_iteration(
-    game: Duopoly, seat: _Seat, theirs: Rule, answered: Array, allowed: Array
+    game: Duopoly, timing: _Timing, theirs: Rule, answered: Array, allowed: Array
 ) -> Search:
     """Improve among a few likely prices until none helps, then try every price, and repeat.
 
@@ -186,7 +196,7 @@ def _policy_iteration(
     limit = most_improvements(size)
 
     def earn(time: Array, price: Array, rival_price: Array) -> Array:
-        return seat.first * profit(game, time, price, rival_price)
+        return timing.first * profit(game, time, price, rival_price)
 
     ends = jnp.stack([prices[:1], prices[-1:]])
     against_ends = _each(lambda time: earn(time, prices, ends), times)
@@ -194,14 +204,14 @@ def _policy_iteration(
     matching = _each(lambda time: earn(time, prices, prices), times)
 
     def try_all(time: Array, ahead: Array, tolerance: Array) -> tuple[Array, Array]:
-        worth = lambda block: earn(time, prices, prices[block, None]) + ahead
-        return choose_in_blocks(worth, size, tolerance)
+        payoffs = lambda block: earn(time, prices, prices[block, None]) + ahead
+        return choose_in_blocks(payoffs, size, tolerance)
 
     def unfinished(state: _Progress) -> Array:
         return state.improved & (state.rounds < limit)
 
     def sweep(start: _Progress) -> _Progress:
-        swept = _profit_before_reply(game, seat, pure_rule(start.policy), stages)
+        swept = _profit_before_reply(game, timing, pure_rule(start.policy), stages)
 
         def try_few(time: Array, policy: Array, opening: Array, ahead: Array, needed: Array) -> Any:
             # The best prices against the two ends of the grid are where a price war restarts.
@@ -213,17 +223,17 @@ def _policy_iteration(
                 (states, matching[time]),
                 *zip(restarts, restarting, strict=True),
             ):
-                worth = earned + take(ahead, option)
-                policy = jnp.where(worth > needed, option, policy)
-                opening = jnp.where(worth > needed, earned, opening)
-                needed = jnp.maximum(worth, needed)
+                payoffs = earned + take(ahead, option)
+                policy = jnp.where(payoffs > needed, option, policy)
+                opening = jnp.where(payoffs > needed, earned, opening)
+                needed = jnp.maximum(payoffs, needed)
             return policy, opening
 
         def refine(state: _Progress) -> _Progress:
             mine = pure_rule(state.policy)
-            before = _before_move(seat, mine, theirs, state.opening, answered, None)
-            after = _after_move(seat, theirs, answered, before)
-            ahead = jnp.where(allowed, seat.wait * after, -jnp.inf)
+            before = _before_move(timing, mine, theirs, state.opening, answered, None)
+            after = _after_move(timing, theirs, answered, before)
+            ahead = jnp.where(allowed, timing.wait * after, -jnp.inf)
             needed = before + tie_tolerance(before)
             policy, opening = _each(try_few, times, state.policy, state.opening, ahead, needed)
             improved = (policy != state.policy).any()

@@ -24,6 +24,7 @@ from ._rule import Rule, as_mixed, locate, stages_per_row
 
 Answer = TypeVar("Answer")
 
+# What a laptop or a small GPU holds. Beyond it a refusal is kinder than a crash.
 MOST_BYTES = 8e9
 
 
@@ -128,7 +129,7 @@ class Inspection:
     def failed(self) -> Array:
         return jnp.stack([check.failed for check in self._checks]).any()
 
-    def defused(self, game: Duopoly) -> Duopoly:
+    def made_safe(self, game: Duopoly) -> Duopoly:
         """The game, made myopic if a check has failed, so that no solver runs on and on."""
         discount = jnp.where(self.failed, 0, game.discount_factor)
         return eqx.tree_at(lambda game: game.discount_factor, game, discount)
@@ -179,12 +180,6 @@ def as_strategy(strategy: Any) -> Any:
     if isinstance(strategy, jax.Array | eqx.Module):
         return strategy
     return jnp.asarray(strategy, dtype=float)
-
-
-def as_count(name: str, count: Any) -> int:
-    if isinstance(count, int | np.integer | float) and count >= 1 and count % 1 == 0:
-        return int(count)
-    raise InputError(f"`{name}` must be a whole number, 1 or more, not {count!r}.")
 
 
 def refuse_if_large(game: Duopoly, numbers: int, task: str) -> None:

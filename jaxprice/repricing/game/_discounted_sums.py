@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 # Up to this many unknowns a dense factorisation is affordable, and its time does not depend on
 # the discount factor.
 DENSE_UNKNOWNS = 3000
+# Enough for float64 at a discount factor of 0.99998.
 _MOST_TERMS = 2_000_000
 
 Step = Callable[[Array, Array], Array]
@@ -81,7 +82,11 @@ def sum_around_cycle(step: Step, rewards: Float[Array, "stages states"]) -> Arra
 
 
 def _sum_series(lap: Callable[[Array], Array], reward: Array) -> Array:
-    """Solve x = reward + lap(x) term by term, in memory that is linear in the unknowns."""
+    """Solve x = reward + lap(x) term by term, in memory that is linear in the unknowns.
+
+    Iterating x itself, as `fixed_point` does, can stall: around a price cycle, rounding leaves a
+    change of up to ε / (1 − discount) for ever. The terms shrink to nothing.
+    """
     negligible = jnp.finfo(reward.dtype).eps / 16
 
     def by_terms(apply: Callable[[Array], Array]) -> Callable[[object, Array], Array]:

@@ -10,10 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import is_traced
-from ..._checks import Check
+from ..._checks import Check, as_count
 from ..._errors import InputError
 from ..._results import RESULTS
-from ._checked_call import Inspection, as_count, as_strategy, refuse_if_large, run
+from ._checked_call import Inspection, as_strategy, refuse_if_large, run
 from ._duopoly import Duopoly, RandomMoves, seasons, stage_count
 from ._rule import pure_rule
 from ._solve import inspect_search, is_stationary, search
@@ -72,7 +72,7 @@ def _iterate(inspection: Inspection, game: Duopoly, start: Any, limit: int) -> I
             "The starting strategy must be pure. To start from a mixed one, pass the best "
             "response to it."
         )
-    game = inspection.defused(game)
+    game = inspection.made_safe(game)
     timing = game.reaction_time
     if isinstance(timing, RandomMoves):
         symmetric = timing.own == timing.rival

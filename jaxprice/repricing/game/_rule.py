@@ -11,6 +11,7 @@ from ._discounted_sums import take
 from ._duopoly import Duopoly, moves_per_period, seasons, stage_count
 from ._strategies import Mixed, matching_tolerance
 
+# Beyond this many replies to a price, one matrix product takes the place of a gather for each.
 _FEW_REPLIES = 16
 
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._checks import as_count
 from ..._errors import InputError
 from ..._results import RESULTS
-from ._checked_call import Inspection, as_count, as_strategy, refuse_if_large, run
+from ._checked_call import Inspection, as_strategy, refuse_if_large, run
 from ._duopoly import Duopoly, RandomMoves, intensity, moves_per_period
 from ._rule import Rule
 

@@ -10,16 +10,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._arrays import as_box
-from ..._checks import Check
+from ..._checks import Check, as_count
 from ..._errors import InputError
 from ..._results import RESULTS
-from . import _alternating, _stepwise
-from ._checked_call import Inspection, as_count, as_strategy, refuse_if_large, run
-from ._choice import Search
+from . import _alternating
+from . import _random_moves as _stepwise
+from ._best_price import Search
+from ._checked_call import Inspection, as_strategy, refuse_if_large, run
 from ._duopoly import Duopoly, RandomMoves, seasons, stage_count
 from ._rule import Rule, pure_rule
 from ._strategies import matching_tolerance
 
+# One sweep over all pairs of this many prices takes seconds.
 MOST_PRICES = 20_000
 
 
@@ -199,7 +201,7 @@ def _best_response(
         allowed = (game.prices + slack >= bounds[0]) & (game.prices - slack <= bounds[1])
         message = "No grid price lies within `price_bounds`. Widen them, and give the low first."
         inspection.add(Check(~allowed.any(), message, RESULTS.infeasible))
-    game = inspection.defused(game)
+    game = inspection.made_safe(game)
     found = search(game, theirs, False, allowed, horizon)
     values = _pair_values(game, pure_rule(found.policy), theirs, horizon)
     inspect_search(inspection, found.converged, found.finite)
@@ -214,7 +216,7 @@ def _evaluate(
     inspection.game(game, endless=horizon is None)
     mine = inspection.rule(game, own, horizon, "own strategy")
     theirs = inspection.rule(game, rival, horizon, "rival's strategy")
-    return _checked(inspection, *_pair_values(inspection.defused(game), mine, theirs, horizon))
+    return _checked(inspection, *_pair_values(inspection.made_safe(game), mine, theirs, horizon))
 
 
 def _checked(inspection: Inspection, ours: Array, theirs: Array) -> Values:
@@ -234,7 +236,7 @@ def _tournament(
         for place, strategy in enumerate(entrants)
     ]
     place = None if start is None else inspection.place(game, start, "start")
-    game = inspection.defused(game)
+    game = inspection.made_safe(game)
     field = _stack(rules, stage_count(game, horizon))
 
     def play(pair: Array) -> tuple[Array, ...]:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from ..._errors import InputError
 from ..._tabular import Tabular
@@ -16,7 +18,9 @@ from ._grid import nearest
 from ._rival_rule import unique_pairs
 from ._sales_fit import SHARE
 
+# The ends of a 90% interval are then good to a tenth of a standard deviation.
 _DRAWS = 400
+# As many lines as a person will type into a repricing tool.
 _MOST_RANGES = 8
 
 
@@ -96,7 +100,7 @@ def advise(fit: LogFit, *, cost: float, discount_factor: float = 0.99, seed: int
     policy = nearest(prices, np.asarray(response.strategy, dtype=float))
     value = np.asarray(response.value, dtype=float)
 
-    forecast = _Forecast(fit, cost, discount_factor, seed)
+    forecast = _Profits(fit, cost, discount_factor, seed)
     profits, charged = forecast.of_policy(policy)
     floor, top = np.searchsorted(prices, [max(low, cost), high])
     undercutting, _ = forecast.of_policy(np.clip(np.arange(len(prices)) - 1, floor, top))
@@ -136,7 +140,7 @@ def _check(cost: float, discount_factor: float, seed: int, highest: float) -> No
         raise InputError(f"The seed must be 0 or more, not {seed}.")
 
 
-class _Forecast:
+class _Profits:
     """Profit per period under the fitted parameters (first) and under each draw of them.
 
     How often each pair of prices comes up does not depend on demand. So it is found once for a
@@ -158,9 +162,6 @@ class _Forecast:
 
     def of_policy(self, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The profits, and the discounted share of periods in which we charge each price."""
-        from scipy import sparse
-        from scipy.sparse.linalg import spsolve
-
         prices, replies = self.fit.prices, self.fit.reply_probabilities
         chain = sparse.csr_array(replies)[policy]
         equation = sparse.csc_array(sparse.eye_array(len(prices)) - self.discount * chain.T)
@@ -189,8 +190,8 @@ class _Forecast:
         )
         ahead = (fit.reply_probabilities * ((1 - delay) * table.T + self.discount * value)).sum(1)
         allowed = (prices >= fit.price_bounds[0]) & (prices <= fit.price_bounds[1])
-        worth = np.where(allowed, delay * table + ahead, -np.inf)
-        return worth.max(1, keepdims=True) - worth
+        payoffs = np.where(allowed, delay * table + ahead, -np.inf)
+        return payoffs.max(1, keepdims=True) - payoffs
 
 
 def _gain(profits: np.ndarray, baseline: np.ndarray) -> Gain:

@@ -14,11 +14,12 @@ from ..game._duopoly import Duopoly
 from ..game._strategies import Mixed
 from ._grid import make_grid, nearest, reply_probabilities
 from ._replies import Replies, read_replies
-from ._rival_rule import FIXED, OFFSET, Habit
+from ._rival_rule import FIXED, OFFSET, RivalRule
 from ._sales_fit import GAP, LEVEL, MARKET_SIZE, RANK, SHARE, SalesFit, fit_sales
 from ._spans import RivalSeen, Spans, read_spans
 
 _NAMES = ("intercept", "rank", "gap", "average_price", "market_size")
+# Half the standard deviation of a uniform guess. A larger standard error has taught little.
 _VAGUE_REACTION_TIME = 0.15
 
 
@@ -165,7 +166,7 @@ def fit_log(
     spans = read_spans(log, period, rival_seen, warnings)
     replies = read_replies(spans, period, warnings)
     prices, bounds, step = make_grid(
-        spans, replies.habit, min_price, max_price, price_step, warnings
+        spans, replies.rule, min_price, max_price, price_step, warnings
     )
     sales, delay, source = _fit_sales_and_delay(spans, replies, reaction_time, warnings)
     _warn_of_thin_evidence(sales, spans, warnings)
@@ -184,9 +185,9 @@ def fit_log(
             name: Fitted(float(values[place]), float(errors[place]))
             for place, name in enumerate(_NAMES)
         },
-        reply_probabilities=reply_probabilities(replies.habit, prices, spans.unit),
+        reply_probabilities=reply_probabilities(replies.rule, prices, spans.unit),
         inferred=inferred,
-        rival_rule=_describe(replies.habit, prices, inferred, bounds, spans.unit),
+        rival_rule=_describe(replies.rule, prices, inferred, bounds, spans.unit),
         predictability=replies.predictability,
         reaction_time=delay,
         reaction_time_source=source,
@@ -272,12 +273,16 @@ def _warn_of_thin_evidence(sales: SalesFit, spans: Spans, warnings: list[str]) -
 
 
 def _describe(
-    habit: Habit, prices: np.ndarray, inferred: np.ndarray, bounds: tuple[float, float], unit: float
+    rule: RivalRule,
+    prices: np.ndarray,
+    inferred: np.ndarray,
+    bounds: tuple[float, float],
+    unit: float,
 ) -> tuple[RivalRange, ...]:
     ours = (prices >= bounds[0]) & (prices <= bounds[1])
     prices, inferred = prices[ours], inferred[ours]
     ranges = []
-    for stretch, places in habit.split(np.round(prices / unit, 6)):
+    for stretch, places in rule.split(np.round(prices / unit, 6)):
         moves = tuple(
             RivalMove("price" if kind == FIXED else "offset", round(amount * unit, 10), chance)
             if kind in (FIXED, OFFSET)

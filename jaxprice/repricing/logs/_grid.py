@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import InputError
-from ._rival_rule import Habit, apply_move
+from ._rival_rule import RivalRule, apply_move
 from ._spans import Spans
 
+# The table of replies is dense: 200 MB at this size, and 32 MB at the default limit.
 MOST_PRICES = 5000
 _MOST_PRICES_UNASKED = 2000
 
@@ -21,7 +22,7 @@ class Grid(NamedTuple):
 
 def make_grid(
     spans: Spans,
-    habit: Habit,
+    rule: RivalRule,
     low: float | None,
     high: float | None,
     step: float | None,
@@ -38,7 +39,7 @@ def make_grid(
             "highest of yours in the log unless you give it. Give both, with the lowest first."
         )
     rival = np.unique(np.concatenate([spans.rival_first, spans.rival_last]))
-    reach = np.concatenate([rival, habit.usual_reply(np.array([low, high]) / unit)]) * unit
+    reach = np.concatenate([rival, rule.usual_reply(np.array([low, high]) / unit)]) * unit
     bottom, top = max(min(low, reach.min()), 0), max(high, reach.max())
     tick = _tick(spans, tried[counts.argmax()]) * unit
     if step is None:
@@ -77,11 +78,11 @@ def nearest(prices: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.searchsorted((prices[:-1] + prices[1:]) / 2, wanted)
 
 
-def reply_probabilities(habit: Habit, prices: np.ndarray, unit: float) -> np.ndarray:
+def reply_probabilities(rule: RivalRule, prices: np.ndarray, unit: float) -> np.ndarray:
     """The probability of each reply (columns) to each of our prices (rows)."""
     matrix = np.zeros((len(prices), len(prices)))
     ticks = np.round(prices / unit, 6)
-    for stretch, places in habit.split(ticks):
+    for stretch, places in rule.split(ticks):
         own = places[:, None]
         reply = apply_move(stretch.kinds, stretch.amounts, ticks[own])
         # Rank drives sales, so rounding must never turn an undercut into a tie.

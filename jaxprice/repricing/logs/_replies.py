@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._errors import InputError
-from ._rival_rule import Habit, learn_habit
+from ._rival_rule import RivalRule, learn_rule
 from ._spans import Spans
 
+# A rival that changed its price less often than this is taken to stand still.
 _FEWEST_CHANGES = 5
 
 
@@ -19,7 +20,7 @@ class Replies:
     span: 1 where rows are written at each change, and otherwise unknown.
     """
 
-    habit: Habit
+    rule: RivalRule
     tried: np.ndarray
     predictability: float
     period: float
@@ -37,14 +38,14 @@ def read_replies(spans: Spans, period: float | None, warnings: list[str]) -> Rep
     changes = np.flatnonzero(spans.rival_first != spans.rival_last)
     change = np.append(changes, len(spans.price))[np.searchsorted(changes, first)]
     seen = change <= last
-    beat = _beat(
+    regular = _regular_period(
         spans, clock[last + 1] - clock[first], clock[change[seen] + 1] - clock[first[seen]]
     )
-    if beat is not None:
+    if regular is not None:
         # Whether we hold on for longer may depend on the reply, so later periods would bias it.
-        last = np.minimum(last, np.searchsorted(clock, clock[first] + 0.85 * beat) - 1)
+        last = np.minimum(last, np.searchsorted(clock, clock[first] + 0.85 * regular) - 1)
         last = np.maximum(
-            last, np.where(seen & (clock[change] < clock[first] + beat * 0.99), change, 0)
+            last, np.where(seen & (clock[change] < clock[first] + regular * 0.99), change, 0)
         )
     length, moved = clock[last + 1] - clock[first], change <= last
     price, found, reply = spans.price[first], spans.rival_first[first], spans.rival_last[last]
@@ -52,20 +53,20 @@ def read_replies(spans: Spans, period: float | None, warnings: list[str]) -> Rep
     # A price left standing is either the rival's answer, or a sign that it had not yet looked.
     pending = np.zeros(len(first), bool)
     if moved.sum() >= _FEWEST_CHANGES:
-        active = learn_habit(price[moved], reply[moved])
+        active = learn_rule(price[moved], reply[moved])
         known = (price >= price[moved].min()) & (price <= price[moved].max())
         # Where one of our prices always meets the same price of the rival's, a move to that
         # price never shows as a change. The neighbouring prices then speak for it.
-        chances = [habit.chance(price, reply) for habit in (active, active.without_exceptions())]
+        chances = [rule.chance(price, reply) for rule in (active, active.without_exceptions())]
         pending = ~moved & known & (np.maximum(*chances) < 0.01)
         _warn_if_one_way(active.usual_reply(price) - found, moved, pending, warnings)
-    habit = learn_habit(price[~pending], reply[~pending])
-    foreseen = habit.usual_reply(price[~pending]) == reply[~pending]
+    rule = learn_rule(price[~pending], reply[~pending])
+    foreseen = rule.usual_reply(price[~pending]) == reply[~pending]
     _warn_if_unsteady(foreseen, warnings)
 
     if moved.sum() < _FEWEST_CHANGES:
         usual = period or spans.spacing or float(np.median(length))
-        return Replies(habit, np.unique(price), float(foreseen.mean()), usual, 0.0, usual, None)
+        return Replies(rule, np.unique(price), float(foreseen.mean()), usual, 0.0, usual, None)
     waits, windows = clock[change[moved]] - clock[first[moved]], spans.duration[change[moved]]
     slow = pending.sum() > 0.03 * moved.sum()
     wait = waits.mean() + slow * length[pending].sum() / moved.sum()
@@ -73,7 +74,7 @@ def read_replies(spans: Spans, period: float | None, warnings: list[str]) -> Rep
     spread = max(np.std(waits + windows), slow * wait)
     if period is None:
         round_length = length[moved | pending].sum() / moved.sum()
-        period = float(round_length if slow else beat or round_length)
+        period = float(round_length if slow else regular or round_length)
     elif wait + window * spans.lists_changes > period * 1.001:
         raise InputError(
             f"The rival takes about {wait + window:.3g} to reply, in the units of the time column, "
@@ -86,18 +87,18 @@ def read_replies(spans: Spans, period: float | None, warnings: list[str]) -> Rep
             "rival's reply before you reprice."
         )
     tried, error = np.unique(price[~pending]), spread / np.sqrt(moved.sum())
-    return Replies(habit, tried, float(foreseen.mean()), float(period), wait, window, error)
+    return Replies(rule, tried, float(foreseen.mean()), float(period), wait, window, error)
 
 
-def _beat(spans: Spans, length: np.ndarray, delays: np.ndarray) -> float | None:
+def _regular_period(spans: Spans, length: np.ndarray, delays: np.ndarray) -> float | None:
     """The regular time between our chances to move, if there is one and most replies fit in it."""
     delay = np.quantile(delays, 0.8) if len(delays) else 0
     if spans.spacing is not None and not spans.lists_changes and delay < 1.5 * spans.spacing:
         return spans.spacing
     shortest = np.median(length[length < 1.5 * np.quantile(length, 0.1)])
     multiples = length / shortest
-    on_beat = (np.abs(multiples - np.rint(multiples)) < 0.1) & (multiples > 0.5)
-    return float(shortest) if on_beat.mean() > 0.8 and delay <= 1.001 * shortest else None
+    on_time = (np.abs(multiples - np.rint(multiples)) < 0.1) & (multiples > 0.5)
+    return float(shortest) if on_time.mean() > 0.8 and delay <= 1.001 * shortest else None
 
 
 def _warn_if_one_way(

@@ -60,7 +60,7 @@ class Stretch:
 
 
 @dataclass(frozen=True, eq=False)
-class Habit:
+class RivalRule:
     """Stretches in order of price, and the borders at which one gives way to the next."""
 
     stretches: tuple[Stretch, ...]
@@ -84,14 +84,14 @@ class Habit:
             chances[places] = stretch.chance(price[places], reply[places])
         return chances
 
-    def without_exceptions(self) -> "Habit":
-        """The habit with each stretch of a single price given over to the one below it."""
+    def without_exceptions(self) -> "RivalRule":
+        """The rule with each stretch of a single price given over to the one below it."""
         kept = [k for k, part in enumerate(self.stretches) if part.low < part.high or k == 0]
         borders = self.borders[np.array(kept[1:], dtype=int) - 1]
-        return Habit(tuple(self.stretches[k] for k in kept), borders)
+        return RivalRule(tuple(self.stretches[k] for k in kept), borders)
 
 
-def learn_habit(price: np.ndarray, reply: np.ndarray) -> Habit:
+def learn_rule(price: np.ndarray, reply: np.ndarray) -> RivalRule:
     order = np.argsort(price, kind="stable")
     price, reply = price[order], reply[order]
     pairs, pair, counts = unique_pairs(price, reply)
@@ -109,7 +109,7 @@ def learn_habit(price: np.ndarray, reply: np.ndarray) -> Habit:
         kinds, amounts = moves[:, seen[first]]
         stretches.append(Stretch(prices[0], prices[-1], kinds, amounts, times[first]))
     borders = [_border(*neighbours) for neighbours in zip(stretches, stretches[1:], strict=False)]
-    return Habit(tuple(stretches), np.array(borders))
+    return RivalRule(tuple(stretches), np.array(borders))
 
 
 def unique_pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -125,7 +125,7 @@ def information(price: np.ndarray, reply: np.ndarray) -> float:
     """How much knowing the price tells about the reply, in nats a reply."""
     _, counts = np.unique(reply, return_counts=True)
     unaided = -(counts * np.log(counts / len(reply))).sum() / len(reply)
-    return unaided + np.log(learn_habit(price, reply).chance(price, reply)).mean()
+    return unaided + np.log(learn_rule(price, reply).chance(price, reply)).mean()
 
 
 def _read_moves(price: np.ndarray, reply: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -6,20 +6,24 @@ A span's sales are Poisson with mean
 
 A marketplace log may hold only a hundred sales, too few to fix even the sign of an effect. So
 the three price effects are negative by construction, with wide log-normal priors that plenty of
-sales overrule.
+sales overrule. The search is SciPy's, as it ends before JAX could compile one.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, xlogy
 
 from ..._errors import InputError
 from ._spans import Spans
 
 INTERCEPT, RANK, GAP, LEVEL, MARKET_SIZE, SHARE = range(6)
 _EFFECTS = slice(RANK, LEVEL + 1)
+# On the scale of the search: the effects and the market size in logs, the share in log odds.
 _PRIOR_SPREAD = np.array([30.0, 2.0, 2.0, 2.0, 2.0, 1.5])
+# About two for each parameter.
 _FEWEST_SALES = 10
 _CHI_SQUARED_99 = 6.63
 
@@ -28,10 +32,6 @@ def _features(price: np.ndarray, rival_price: np.ndarray) -> np.ndarray:
     """Centred features of prices that are measured in typical prices."""
     gap = price - rival_price
     return np.stack([np.ones_like(gap), np.sign(gap) / 2, gap, (price + rival_price) / 2 - 1])
-
-
-def _logistic(utility: np.ndarray) -> np.ndarray:
-    return 1 / (1 + np.exp(-np.clip(utility, -300, 300)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,16 +71,14 @@ class SalesFit:
 
     def rate(self, price: np.ndarray, rival_price: np.ndarray) -> np.ndarray:
         features = _features(price / self.typical_price, rival_price / self.typical_price)
-        return self.parameters[MARKET_SIZE] * _logistic(self.parameters[:4] @ features)
+        return self.parameters[MARKET_SIZE] * expit(self.parameters[:4] @ features)
 
     def total_sales(
         self, draws: np.ndarray, price: np.ndarray, rival_price: np.ndarray, weight: np.ndarray
     ) -> np.ndarray:
         """For each draw, the weighted sum of expected sales over pairs of prices."""
         features = _features(price / self.typical_price, rival_price / self.typical_price)
-        return np.array(
-            [row[MARKET_SIZE] * _logistic(row[:4] @ features) @ weight for row in draws]
-        )
+        return np.array([row[MARKET_SIZE] * expit(row[:4] @ features) @ weight for row in draws])
 
 
 def fit_sales(spans: Spans, period: float, share: float | None, warnings: list[str]) -> SalesFit:
@@ -127,9 +125,6 @@ def _fit(
     free_size: bool,
     dispersion: float,
 ) -> SalesFit:
-    from scipy.optimize import minimize
-    from scipy.special import xlogy
-
     typical = float(np.median(spans.price))
     units, duration = spans.units[rows], spans.duration[rows] / period
     ends = [
@@ -148,7 +143,7 @@ def _fit(
         raw[free] = point
         values = np.exp(np.clip(raw, -40, 40))
         values[INTERCEPT], values[_EFFECTS] = raw[INTERCEPT], -values[_EFFECTS]
-        values[SHARE] = _logistic(raw[SHARE]) if share is None else share
+        values[SHARE] = expit(raw[SHARE]) if share is None else share
         slopes = values.copy()
         slopes[INTERCEPT], slopes[SHARE] = 1, values[SHARE] * (1 - values[SHARE])
         return values, slopes
@@ -157,7 +152,7 @@ def _fit(
     def expected(*point: float) -> tuple[np.ndarray, np.ndarray]:
         """Each span's expected sales, and their derivatives."""
         values, slopes = unpack(np.array(point))
-        first, last = (_logistic(values[:4] @ features) for features in ends)
+        first, last = (expit(values[:4] @ features) for features in ends)
         shoppers, early = values[MARKET_SIZE] * duration, values[SHARE]
         mean = shoppers * (early * first + (1 - early) * last)
         gradient = np.empty((6, len(mean)))

@@ -11,7 +11,9 @@ from ._rival_rule import information
 
 RivalSeen = Literal["before", "after"]
 
+# Fewer rows cannot show both a rule and a demand curve.
 _FEWEST_ROWS = 30
+# Decimal places beyond the cent count only while the highest price stays within this many units.
 _FINEST_RANGE = 50_000
 
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._arrays import tree_where
 from ._network import Network, Prices
-from ._optimise import Curvature, Point, acceptable, curvature, minimise
 from ._programme import Programme, from_prices, to_prices
+from ._quadratic_solver import Curvature, PrimalDual, acceptable, curvature, minimise
 
 
 class Settings(NamedTuple):
@@ -24,7 +25,7 @@ class Settings(NamedTuple):
 class Turn(NamedTuple):
     """What a firm's latest turn found."""
 
-    point: Point
+    point: PrimalDual
     solved: Bool[Array, ""]
     infeasible: Bool[Array, ""]
     obstacle: Int[Array, ""]
@@ -33,7 +34,11 @@ class Turn(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """`turns` has one entry a player. After the last sweep it describes `prices`."""
+    """`turns` has one entry a player. After the last sweep it describes `prices`.
+
+    `landmark` is an earlier set of prices, whose return would show a cycle. `auditing` says that
+    the next sweep only checks the prices for a profitable deviation.
+    """
 
     prices: Prices
     turns: Turn
@@ -94,11 +99,8 @@ def settle(
             (prices, halted), (firm, shape, last) = carry, player
             true = network.programme(firm, prices)
             nearest = _projection(true, network, prices, firm, settings.step_size)
-            programme, shape = jax.tree.map(
-                lambda a, b: jnp.where(projecting, a, b),
-                (nearest, Curvature(0 * shape.repair, jnp.array(True))),
-                (true, shape),
-            )
+            convex = Curvature(0 * shape.repair, jnp.array(True))
+            programme, shape = tree_where(projecting, (nearest, convex), (true, shape))
             x = from_prices(prices[firm], network.low[firm], network.high[firm])
             starts = jnp.where(state.auditing, settings.starts, 1)
             best = minimise(programme, shape, starts=starts, key=key, guess=last._replace(x=x))
@@ -112,11 +114,9 @@ def settle(
             turn, (state.prices, state.auditing), (players, shapes, state.turns.point)
         )
         failed = ~turns.solved.all() & (not persist)
-        return jax.tree.map(
-            lambda a, b: jnp.where(state.auditing, a, b),
-            after_audit(state._replace(turns=turns), failed),
-            after_moves(state._replace(turns=turns), prices, failed),
-        )
+        state = state._replace(turns=turns)
+        audited, moved = after_audit(state, failed), after_moves(state, prices, failed)
+        return tree_where(state.auditing, audited, moved)
 
     def after_moves(state: Progress, prices: Prices, failed: Array) -> Progress:
         sweeps, age = state.sweeps + 1, state.landmark_age + 1
@@ -157,7 +157,7 @@ def settle(
 
     example = network.programme(0, prices)
     no, zero, unknown = jnp.array(False), jnp.array(0), jnp.array(jnp.inf, prices.dtype)
-    point = Point(0 * example.linear, 0 * example.limits, unknown)
+    point = PrimalDual(0 * example.linear, 0 * example.limits, unknown)
     turns = jax.vmap(lambda _: Turn(point, no, no, zero, unknown, unknown))(players)
     start = Progress(prices, turns, zero, unknown, prices, zero, zero, no, no, no)
     return lax.while_loop(lambda state: ~state.done, sweep, start), shapes.is_convex

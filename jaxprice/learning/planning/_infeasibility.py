@@ -2,6 +2,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ..._results import RESULTS
 from ._network import Network
 
 
@@ -21,6 +22,11 @@ class Obstacle(eqx.Module):
     day: Int[Array, ""]
     service: Int[Array, ""]
     resource: Int[Array, ""]
+
+
+def status(solved: Array, infeasible: Array) -> RESULTS:
+    failure = RESULTS.where(infeasible.any(), RESULTS.infeasible, RESULTS.not_converged)
+    return RESULTS.where(solved, RESULTS.successful, failure)
 
 
 def locate(network: Network, firm: int | Array, row: Array, infeasible: Array) -> Obstacle:

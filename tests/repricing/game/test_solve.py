@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprice as jp
 from jaxprice import repricing as rp
-from jaxprice.repricing.game import _choice
-from jaxprice.repricing.game import _discounted_sums as _linear
+from jaxprice.repricing.game import _best_price, _discounted_sums
 from tests.repricing.helpers import (
     AT_50,
     BETA,
@@ -50,10 +49,12 @@ def test_gradients_under_vmap_match_differences_and_a_bad_member_fails_alone():
 
 
 def test_the_series_for_large_mixed_games_and_its_gradient(monkeypatch):
-    monkeypatch.setattr(_linear, "DENSE_UNKNOWNS", 0)
+    monkeypatch.setattr(_discounted_sums, "DENSE_UNKNOWNS", 0)
     random = np.random.default_rng(0)
     chain, rewards = random.dirichlet(np.ones(5), 5), random.normal(size=(1, 5))
-    total = lambda discount: _linear.sum_around_cycle(lambda _, x: discount * chain @ x, rewards)
+    total = lambda discount: _discounted_sums.sum_around_cycle(
+        lambda _, x: discount * chain @ x, rewards
+    )
     value, slope = jax.jit(jax.value_and_grad(lambda discount: total(discount)[0, 0]))(0.99)
     inverse = np.linalg.inv(np.eye(5) - 0.99 * chain)
     assert value == pytest.approx((inverse @ rewards[0])[0], rel=1e-11)
@@ -61,9 +62,9 @@ def test_the_series_for_large_mixed_games_and_its_gradient(monkeypatch):
 
 
 def test_a_sweep_in_blocks_sees_every_row_and_takes_the_last_of_a_tie(monkeypatch):
-    monkeypatch.setattr(_choice, "_BLOCK_ENTRIES", 30)
+    monkeypatch.setattr(_best_price, "_BLOCK_ENTRIES", 30)
     table = np.random.default_rng(0).integers(3, size=(11, 11)) - 1e-14 * np.arange(11)
-    sweep = jax.jit(lambda table: _choice.choose_in_blocks(lambda rows: table[rows], 11, None))
+    sweep = jax.jit(lambda table: _best_price.choose_in_blocks(lambda rows: table[rows], 11, None))
     best, place = sweep(table)
     assert_array_equal(best, table.max(1))
     assert_array_equal(place, 10 - table.round()[:, ::-1].argmax(1))

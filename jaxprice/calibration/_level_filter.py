@@ -14,6 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import namespace
+from ..markets._demand import Form, price_as_seen
+from ..markets._reference_step import reference_path
+
 Scalar = Float[Array, ""]
 Periods = Float[Array, " periods"]
 
@@ -21,25 +25,35 @@ Periods = Float[Array, " periods"]
 class Observations(NamedTuple):
     """One series under one demand form, scaled, and padded at the front.
 
-    `log_odds` is the log of the response's Jacobian over an outlier's density. It puts all forms
-    on one scale. `trusted` is the weight that each period starts with.
+    Flags are held as 0 and 1.
+
+    Attributes:
+        form: A `Form`.
+        response: Units, on the form's scale.
+        log_odds: The log of the response's Jacobian over an outlier's density, which puts all
+            forms on one scale.
+        price: Over the usual price.
+        started: False in the padding.
+        trusted: The weight with which each period enters the search.
+        control_spread: The prior standard deviation of each control's coefficient.
+        log_start: The prior mean of the log of the first reference price.
+        log_adaptation_range: The lowest, likeliest and highest.
     """
 
-    is_linear: Any
-    is_log_price: Any
-    response: Any
-    log_odds: Any
-    price: Any
-    started: Any
-    observed: Any
-    trusted: Any
-    controls: Any
-    control_spread: Any
-    is_yearly: Any
-    log_start: Any
-    log_start_spread: Any
-    log_adaptation_range: Any
-    slow_persistence: Any
+    form: Scalar
+    response: Periods
+    log_odds: Periods
+    price: Periods
+    started: Periods
+    observed: Periods
+    trusted: Periods
+    controls: Float[Array, "periods controls"]
+    control_spread: Float[Array, " controls"]
+    is_yearly: Float[Array, " controls"]
+    log_start: Scalar
+    log_start_spread: Scalar
+    log_adaptation_range: Float[Array, " 3"]
+    slow_persistence: Scalar
 
 
 class Drift(NamedTuple):
@@ -54,7 +68,8 @@ class Drift(NamedTuple):
 class Level(NamedTuple):
     """The predicted level's two parts, with their variances and covariance.
 
-    The methods are plain arithmetic, and serve numpy arrays as well.
+    These are the steps of `_numerics/_kalman.py`, written out for two independent parts. That is
+    1.1 to 1.4 times as fast, and serves NumPy arrays, so a replay needs no compiling.
     """
 
     fast: Any
@@ -104,6 +119,12 @@ class Filtered(NamedTuple):
     last: Level
 
 
+def noise_size(price: Any, tilt: Any) -> Any:
+    """The noise at a scaled price, over that at the usual price."""
+    xp = namespace(price, tilt)
+    return xp.exp(tilt * xp.clip(xp.log(price), -1, 1))
+
+
 def noise_model(
     data: Observations,
     widening: Periods,
@@ -116,29 +137,28 @@ def noise_model(
 
     White noise with heavy tails is normal noise whose variance has its own `widening` each period.
     """
-    size = jnp.exp(tilt * lax.clamp(-1.0, jnp.log(data.price), 1.0))
+    size = noise_size(data.price, tilt)
     drift = Drift(persistence, data.slow_persistence, fast, slow)
     # In logs a drift already scales with sales; in units it has to be told to. The slow level is
     # not, since a lasting level times a function of price would stand in for the slope.
-    return Noise(drift, 1 + data.is_linear * (size - 1), (1 - fast - slow) * size**2 * widening)
+    loading = jnp.where(data.form == Form.linear, size, 1)
+    return Noise(drift, loading, (1 - fast - slow) * size**2 * widening)
 
 
 def reference_prices(
     data: Observations, log_adaptation: Float[Array, "*nodes"], start: Scalar
 ) -> tuple[Float[Array, "*nodes"], Float[Array, "periods *nodes"]]:
     """The reference price after the last period, and at the start of each."""
-    smoothing = -jnp.expm1(-jnp.exp(log_adaptation))
-
-    def step(reference: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
-        price, started = period
-        return reference + started * smoothing * (price - reference), reference
-
-    return lax.scan(step, jnp.broadcast_to(start, smoothing.shape), (data.price, data.started))
+    # The padding holds the first reference price, and so leaves it where it is.
+    path = reference_path(
+        start, jnp.where(data.started, data.price, start), jnp.exp(log_adaptation)
+    )
+    return path[-1], path[:-1]
 
 
-def price_index(data: Observations, price: Array) -> Array:
+def price_index(form: Any, price: Any) -> Any:
     """A scaled price as the demand form sees it; 0 at the usual price."""
-    return lax.select(data.is_log_price > 0, jnp.log(price), price - 1)
+    return price_as_seen(form, price) - price_as_seen(form, 1.0)
 
 
 def kalman_filter(
@@ -193,27 +213,6 @@ def leave_one_out(filtered: Filtered, noise: Noise, weight: Periods) -> tuple[Pe
     _, (error, explained) = lax.scan(step, (0 * keep_fast,) * 5, periods, reverse=True)
     own = 1 + precision * explained
     return error / own, filtered.variance - explained / own
-
-
-def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Scalar]:
-    """The inverse and log determinant of a small positive definite matrix, by sweeping.
-
-    Under `vmap` this is plain vector arithmetic, where LAPACK would be called once per matrix.
-    """
-    size = matrix.shape[0]
-
-    def sweep(state: tuple[Array, Array], unit: Array) -> tuple[tuple[Array, Array], None]:
-        swept, log_determinant = state
-        row = jnp.sum(swept * unit, axis=1)
-        pivot = jnp.sum(row * unit)
-        others = 1 - unit
-        row = row * others - unit
-        swept = swept * (others[:, None] * others) - row[:, None] * row / pivot
-        return (swept, log_determinant + jnp.log(pivot)), None
-
-    start = (matrix, jnp.zeros((), matrix.dtype))
-    (swept, log_determinant), _ = lax.scan(sweep, start, jnp.eye(size, dtype=matrix.dtype))
-    return -swept, log_determinant
 
 
 def cross(left: Float[Array, "periods a"], right: Float[Array, "periods b"]) -> Float[Array, "a b"]:

@@ -12,14 +12,18 @@ import jax.scipy.linalg as jsl
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._arrays import tree_where
 from ._programme import Programme
 
+# These only end searches that are going nowhere; one that is cut short keeps a large residual.
 _INTERIOR_STEPS = 40
 _POLISH_ROUNDS = 4
 _LINEARISATIONS = 100
 
 
-class Point(NamedTuple):
+class PrimalDual(NamedTuple):
+    """Scaled prices `x`, the rows' multipliers `z`, and their `Programme.residual`."""
+
     x: Float[Array, " n"]
     z: Float[Array, " m"]
     residual: Float[Array, ""]
@@ -38,7 +42,7 @@ class Optimum(NamedTuple):
     `obstacle` is then the row that weighs most in the proof of infeasibility.
     """
 
-    point: Point
+    point: PrimalDual
     solved: Bool[Array, ""]
     infeasible: Bool[Array, ""]
     obstacle: Int[Array, ""]
@@ -85,7 +89,7 @@ def _interior_point(programme: Programme, wanted: Bool[Array, ""]) -> tuple[Arra
     return jnp.clip(x / zoom, -1, 1), z[: limits.size] / zoom
 
 
-def _polish(programme: Programme, x: Array, z: Array) -> Point:
+def _polish(programme: Programme, x: Array, z: Array) -> PrimalDual:
     """Guess which constraints bind, solve with those as equalities, and revise the guess.
 
     The equalities are imposed by an augmented Lagrangian, which tolerates dependent rows. Its
@@ -117,10 +121,10 @@ def _polish(programme: Programme, x: Array, z: Array) -> Point:
         return (residual > _exact(x)) & (rounds < _POLISH_ROUNDS) & jnp.isfinite(x).all()
 
     x, z, residual, _ = lax.while_loop(unfinished, revise, (x, z, jnp.array(jnp.inf, x.dtype), 0))
-    return Point(jnp.clip(x, -1, 1), jnp.maximum(z, 0), residual)
+    return PrimalDual(jnp.clip(x, -1, 1), jnp.maximum(z, 0), residual)
 
 
-def _descend(programme: Programme, shape: Curvature, x: Array, z: Array, warm: Array) -> Point:
+def _descend(programme: Programme, shape: Curvature, x: Array, z: Array, warm: Array) -> PrimalDual:
     """A local minimum from x, by convex programmes that bound the objective from above.
 
     A convex problem needs one of them. A `warm` start often needs none: its active set is tried
@@ -136,29 +140,25 @@ def _descend(programme: Programme, shape: Curvature, x: Array, z: Array, warm: A
         solving = count > 0
         # Under vmap both branches run, which is why the solver is told as well.
         x, z = lax.cond(solving, lambda: _interior_point(bound, solving), lambda: point[:2])
-        plain = Point(x, z, programme.residual(x, z))
+        plain = PrimalDual(x, z, programme.residual(x, z))
         polished = _polish(programme, x, z)
         no_worse = programme.objective(polished.x) <= programme.objective(x) + acceptable(x)
         better = (polished.residual < plain.residual) & (no_worse | shape.is_convex)
         exact = polished.residual <= _exact(x)
-        new = _choose(jnp.where(solving, better, exact), polished, plain)
+        new = tree_where(jnp.where(solving, better, exact), polished, plain)
         progress = programme.objective(point.x) - programme.objective(new.x)
         stalled = (count > 1) & ~(progress > _exact(x))
         hopeless = ~(programme.violation(new.x) <= acceptable(x) ** 0.5)
         done = (new.residual <= _exact(x)) | solving & (shape.is_convex | stalled | hopeless)
         return new, count + 1, done | (count >= _LINEARISATIONS)
 
-    start = (Point(x, z, jnp.array(jnp.inf, x.dtype)), jnp.where(warm, 0, 1), jnp.array(False))
+    start = (PrimalDual(x, z, jnp.array(jnp.inf, x.dtype)), jnp.where(warm, 0, 1), jnp.array(False))
     return lax.while_loop(lambda state: ~state[2], step, start)[0]
 
 
-def _choose(condition: Array, first: Point, second: Point) -> Point:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
 def _multistart(
-    programme: Programme, shape: Curvature, first: Point, starts: Array, key: PRNGKeyArray
-) -> tuple[Point, Array]:
+    programme: Programme, shape: Curvature, first: PrimalDual, starts: Array, key: PRNGKeyArray
+) -> tuple[PrimalDual, Array]:
     """The best local minimum, and the number of starts that reached it."""
     tolerance = acceptable(first.x)
 
@@ -173,7 +173,7 @@ def _multistart(
         value = jnp.where(point.residual <= tolerance, programme.objective(point.x), jnp.inf)
         improves, ties = value < best_value - tolerance, jnp.abs(value - best_value) <= tolerance
         return (
-            _choose(improves | (index == 0), point, best),
+            tree_where(improves | (index == 0), point, best),
             jnp.where(improves, value, best_value),
             jnp.where(improves, 1, agreeing + ties),
         )
@@ -207,7 +207,7 @@ def minimise(
     *,
     starts: int | Array,
     key: PRNGKeyArray,
-    guess: Point | None = None,
+    guess: PrimalDual | None = None,
 ) -> Optimum:
     """Solve from `guess` or the midpoint and, if not convex, from `starts − 1` random points.
 
@@ -215,7 +215,7 @@ def minimise(
     """
     linear, limits = programme.linear, programme.limits
     if guess is None:
-        guess = Point(0 * linear, 0 * limits, jnp.array(jnp.inf, linear.dtype))
+        guess = PrimalDual(0 * linear, 0 * limits, jnp.array(jnp.inf, linear.dtype))
 
     def attempt(state: tuple) -> tuple:
         _, failures = state
@@ -233,7 +233,7 @@ def minimise(
         )
         found = point.residual <= acceptable(x)
         usable = loosened.violation(point.x) <= acceptable(x) ** 0.5
-        point = _choose(usable, point, Point(jnp.nan_to_num(x), 0 * limits, point.residual))
+        point = tree_where(usable, point, PrimalDual(jnp.nan_to_num(x), 0 * limits, point.residual))
         return Optimum(point, found & ~infeasible, infeasible, obstacle, agreeing), failures + 1
 
     no, zero = jnp.array(False), jnp.array(0)

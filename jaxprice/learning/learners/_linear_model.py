@@ -1,4 +1,4 @@
-"""Kalman recursions for a scalar state, arranged so that no variance comes from a subtraction."""
+"""A sensitivity that follows a linear model: its filter, smoother and path sampler."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._numerics._kalman import Belief, log_density, predict, update
 from ._series import Series
 
 Path = Float[Array, " day"]
 
 
-class Linear(NamedTuple):
+class LinearModel(NamedTuple):
     """state[t] = persistence × state[t−1] + noise; the prior is for the day before the first."""
 
     persistence: Array | float
@@ -21,28 +22,17 @@ class Linear(NamedTuple):
     prior_mean: Array
     prior_variance: Array
 
-
-class Belief(NamedTuple):
-    mean: Array
-    variance: Array
+    def next_day(self, belief: Belief) -> Belief:
+        return predict(belief, lambda state: self.persistence * state, self.state_variance)
 
 
-def predict(model: Linear, belief: Belief) -> Belief:
-    variance = model.persistence**2 * belief.variance + model.state_variance
-    return Belief(model.persistence * belief.mean, variance)
-
-
-def run_filter(model: Linear, gaps: Path, changes: Path) -> Belief:
+def run_filter(model: LinearModel, gaps: Path, changes: Path) -> Belief:
     """The prior, then the belief after each day. A day with a gap of 0 makes no update."""
 
     def day(belief: Belief, observation: tuple[Array, Array]) -> tuple[Belief, Belief]:
         gap, change = observation
-        mean, variance = predict(model, belief)
-        spread = gap**2 * variance + model.observation_variance
-        updated = Belief(
-            mean + variance / spread * gap * (change - gap * mean),
-            variance * (model.observation_variance / spread),
-        )
+        ahead = model.next_day(belief)
+        updated, _ = update(ahead, gap, change - gap * ahead.mean, model.observation_variance)
         return updated, updated
 
     prior = Belief(model.prior_mean, model.prior_variance)
@@ -50,22 +40,21 @@ def run_filter(model: Linear, gaps: Path, changes: Path) -> Belief:
     return jax.tree.map(jnp.append, prior, beliefs)
 
 
-def predictions(model: Linear, filtered: Belief) -> Belief:
-    return predict(model, Belief(filtered.mean[:-1], filtered.variance[:-1]))
+def predictions(model: LinearModel, filtered: Belief) -> Belief:
+    return jax.vmap(model.next_day)(Belief(filtered.mean[:-1], filtered.covariance[:-1]))
 
 
-def log_likelihood(model: Linear, series: Series) -> Float[Array, ""]:
+def log_likelihood(model: LinearModel, series: Series) -> Float[Array, ""]:
     gaps, changes = series.zeroed()
     mean, variance = predictions(model, run_filter(model, gaps, changes))
     spread = gaps**2 * variance + model.observation_variance
-    terms = jnp.log(2 * jnp.pi * spread) + (changes - gaps * mean) ** 2 / spread
-    return -jnp.sum(terms, where=series.observed) / 2
+    return jnp.sum(log_density(changes - gaps * mean, spread), where=series.observed)
 
 
-def _backward_terms(model: Linear, filtered: Belief) -> tuple[Path, Path, Path]:
+def _backward_terms(model: LinearModel, filtered: Belief) -> tuple[Path, Path, Path]:
     """Given the next state, each is normal with mean offset + gain × next, and this variance."""
     mean, variance = filtered
-    ahead = predict(model, filtered).variance
+    ahead = jax.vmap(model.next_day)(filtered).covariance
     known = ahead == 0
     ahead = jnp.where(known, 1, ahead)
     last = jnp.arange(mean.size) == mean.size - 1
@@ -81,13 +70,13 @@ def _run_backwards(offsets: Path, gains: Path) -> Path:
     return lax.scan(day, jnp.zeros_like(offsets[0]), (offsets, gains), reverse=True)[1]
 
 
-def smooth(model: Linear, filtered: Belief) -> Belief:
-    """The Rauch–Tung–Striebel smoother."""
+def smooth(model: LinearModel, filtered: Belief) -> Belief:
+    """The Rauch–Tung–Striebel smoother, arranged so that no variance comes from a subtraction."""
     offset, gain, variance = _backward_terms(model, filtered)
     return Belief(_run_backwards(offset, gain), _run_backwards(variance, gain**2))
 
 
-def sample_path(model: Linear, filtered: Belief, normals: Path) -> Path:
+def sample_path(model: LinearModel, filtered: Belief, normals: Path) -> Path:
     """One draw of all the states together, given standard normal numbers."""
     offset, gain, variance = _backward_terms(model, filtered)
     return _run_backwards(offset + jnp.sqrt(variance) * normals, gain)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+# A block of 1 MB stays in the processor's cache.
 _BLOCK_ENTRIES = 2**17
 
 
@@ -28,25 +29,25 @@ def most_improvements(size: int) -> int:
     return 200 + 2 * size
 
 
-def choose(worth: Float[Array, "states prices"], tolerance: Array | None) -> tuple[Array, Array]:
+def choose(payoffs: Float[Array, "states prices"], tolerance: Array | None) -> tuple[Array, Array]:
     """Each row's maximum, and the last place that ties with it."""
-    best = worth.max(-1)
+    best = payoffs.max(-1)
     tolerance = tie_tolerance(best) if tolerance is None else tolerance
-    places = jnp.arange(worth.shape[-1], dtype=jnp.int32)
-    return best, jnp.where(worth >= best[:, None] - tolerance, places, 0).max(-1)
+    places = jnp.arange(payoffs.shape[-1], dtype=jnp.int32)
+    return best, jnp.where(payoffs >= best[:, None] - tolerance, places, 0).max(-1)
 
 
 def choose_in_blocks(
-    worth: Callable[[Int[Array, " states"]], Float[Array, "states prices"]],
+    payoffs: Callable[[Int[Array, " states"]], Float[Array, "states prices"]],
     size: int,
     tolerance: Array | None,
 ) -> tuple[Array, Array]:
     """`choose` for a square table that is built a few rows at a time and never stored."""
     blocks = min(size, -(-size * size // _BLOCK_ENTRIES))
     if blocks == 1:
-        return choose(worth(jnp.arange(size)), tolerance)
+        return choose(payoffs(jnp.arange(size)), tolerance)
     height = -(-size // blocks)
     blocks = -(-size // height)
     states = jnp.minimum(jnp.arange(blocks * height), size - 1).reshape(blocks, height)
-    best, place = lax.map(lambda block: choose(worth(block), tolerance), states)
+    best, place = lax.map(lambda block: choose(payoffs(block), tolerance), states)
     return best.reshape(-1)[:size], place.reshape(-1)[:size]

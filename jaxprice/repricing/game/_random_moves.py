@@ -1,4 +1,4 @@
-"""Random moves with seasons or a horizon, step by step, from one firm's seat.
+"""Random moves with seasons or a horizon, step by step, from one firm's point of view.
 
 The state is a pair of prices, yet a step has only two vectors of unknowns. With q and r the
 chances that this firm and the other move, s = 1 − q − r and d the discount over a step,
@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ._alternating import move_chances
-from ._choice import Search, choose, most_improvements, tie_tolerance
+from ._best_price import Search, choose, most_improvements, tie_tolerance
 from ._discounted_sums import sum_around_cycle, sum_backwards
 from ._duopoly import Duopoly, RandomMoves, moves_per_period, profit_tables, seasons, stage_count
 from ._rule import Rule, pure_rule

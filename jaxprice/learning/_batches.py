@@ -1,0 +1,40 @@
+"""Many series at once: compiled, mapped over leading axes, and laid out as a table."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+
+def compiled(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """`filter_jit`, at full precision: GPUs otherwise shorten float32 in matrix products."""
+
+    @functools.wraps(function)
+    def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return eqx.filter_jit(precise)
+
+
+def over_leading_axes(function: Callable[..., Value], axes: int) -> Callable[..., Value]:
+    for _ in range(axes):
+        function = eqx.filter_vmap(function)
+    return function
+
+
+def long_table(axes: tuple[str, ...], **columns: Array) -> dict[str, list[Any]]:
+    """One row for each entry of equally shaped arrays. Days count from 1, other axes from 0."""
+    shape = np.shape(next(iter(columns.values())))
+    extra = len(shape) - len(axes)
+    names = ["series"] if extra == 1 else [f"series_{axis}" for axis in range(extra)]
+    indices = zip([*names, *axes], np.indices(shape), strict=True)
+    table = {name: index + (name == "day") for name, index in indices} | columns
+    return {name: np.ravel(column).tolist() for name, column in table.items()}
