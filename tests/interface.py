@@ -7,7 +7,7 @@ import io
 import json
 import re
 import tempfile
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from unittest import mock
 
@@ -94,21 +94,27 @@ def _keys(prefix, value):
             yield from _keys(f"{prefix}.{key}", item)
 
 
+@cache
+def demo_outputs():
+    """Each stored format as the commands write it for the demo, by the name of its sample."""
+    with tempfile.TemporaryDirectory() as folder:
+        sales, log, prices = (Path(folder, name) for name in ("a.csv", "b.csv", "c.csv"))
+        _output("demo", "--log", log)
+        return {
+            "recommend": _output("demo", "--json", "--sales", sales, "--output", prices),
+            "advice": prices.read_text(),
+            "forecast": _output("forecast", sales, "--charge", 5, "--json"),
+            "reprice": _output("reprice", log, "--cost", 3, "--json"),
+        }
+
+
 def command_facts():
     for command in ("demo", "recommend", "forecast", "reprice"):
         for argument in _main.app[command].assemble_argument_collection():
             yield from (f"flag {command} {n}" for n in argument.names if re.match("--", n))
-    with tempfile.TemporaryDirectory() as folder:
-        sales, log, prices = (Path(folder, name) for name in ("a.csv", "b.csv", "c.csv"))
-        _output("demo", "--log", log)
-        printed = {
-            "recommend": _output("demo", "--json", "--sales", sales, "--output", prices),
-            "forecast": _output("forecast", sales, "--charge", 5, "--json"),
-            "reprice": _output("reprice", log, "--cost", 3, "--json"),
-        }
-        yield from (f"csv {name}" for name in prices.read_text().splitlines()[0].split(","))
-    for command, text in printed.items():
-        yield from _keys(f"json {command}", json.loads(text))
+    yield from (f"csv {name}" for name in demo_outputs()["advice"].splitlines()[0].split(","))
+    for command in ("recommend", "forecast", "reprice"):
+        yield from _keys(f"json {command}", json.loads(demo_outputs()[command]))
 
 
 def current():

@@ -3,8 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxprice as jp
-from tests import interface
+from tests import interface, stored_formats
 
 ROOT = Path(__file__).parents[1]
 
@@ -13,6 +15,21 @@ def test_the_public_interface_is_the_pinned_one():
     current, pinned = interface.current(), interface.pinned()
     assert sorted(pinned - current) == [], "programs written against a release would break"
     assert sorted(current - pinned) == [], "pin the additions: python -m tests.interface"
+
+
+@pytest.mark.parametrize("name", stored_formats.MEANINGS)
+def test_a_released_format_keeps_its_fields_their_types_and_their_meaning(name):
+    released = stored_formats.parse(stored_formats.sample(name))
+    today = stored_formats.parse(interface.demo_outputs()[name])
+    before, now = stored_formats.types(released), stored_formats.types(today)
+    # A field that is null on one side says nothing about its type.
+    assert {path for path in before if path not in now} == set()
+    assert {path for path in before if before[path] and now[path] - before[path]} == set()
+    meaning = stored_formats.MEANINGS[name]
+    (exact, rough), (exact_now, rough_now) = meaning(released), meaning(today)
+    assert exact_now == exact
+    # Estimates may improve, but a change of units or of sign would move them further than this.
+    assert rough_now == pytest.approx(rough, rel=0.7)
 
 
 def test_every_public_name_is_in_the_manual():
