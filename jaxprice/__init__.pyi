@@ -1,5 +1,6 @@
 from . import learning as learning
 from . import repricing as repricing
+from ._checks import Check as Check
 from ._errors import InputError as InputError
 from ._results import RESULTS as RESULTS
 from ._version import __version__ as __version__
@@ -16,7 +17,7 @@ from .analysis._price_dynamics import TimingTerms as TimingTerms
 from .analysis._price_dynamics import price_dynamics as price_dynamics
 from .analysis._sensitivities import Sensitivities as Sensitivities
 from .analysis._sensitivities import sensitivities as sensitivities
-from .analysis._stationary import SteadyState as SteadyState
+from .analysis._steady_result import SteadyState as SteadyState
 from .analysis._steady_state import steady_state as steady_state
 from .calibration._calibrate import calibrate as calibrate
 from .calibration._fit import Fit as Fit
@@ -28,7 +29,9 @@ from .control._problem import AbstractPeriodicProblem as AbstractPeriodicProblem
 from .control._problem import SquareRootNoise as SquareRootNoise
 from .control._solution import Solution as Solution
 from .control._solution import TimeDependent as TimeDependent
+from .control._solution import make_solution as make_solution
 from .control._solve import solve as solve
+from .control._solver import AbstractSolver as AbstractSolver
 from .control._solver import ClosedForm as ClosedForm
 from .control.games._nash import Equilibrium as Equilibrium
 from .control.grid._collocation import Collocation as Collocation
@@ -81,7 +84,9 @@ from .simulation._risk import TailRisk as TailRisk
 from .simulation._risk import crossing_probability as crossing_probability
 from .simulation._risk import quantile_fan as quantile_fan
 from .simulation._risk import tail_risk as tail_risk
+from .simulation._scheme import AbstractScheme as AbstractScheme
 from .simulation._scheme import Euler as Euler
+from .simulation._scheme import Move as Move
 from .simulation._simulate import Extreme as Extreme
 from .simulation._simulate import Run as Run
 from .simulation._simulate import simulate as simulate

@@ -73,3 +73,7 @@ def annuity(rate: Float[Array, "..."], length: Float[Array, "..."] | float) -> F
     small = jnp.abs(exponent) < 1e-5
     safe = jnp.where(small, 1, exponent)
     return length * jnp.where(small, 1 - exponent / 2 + exponent**2 / 6, -jnp.expm1(-safe) / safe)
+
+
+def optional_array(value: Any) -> Float[Array, "..."] | None:
+    return None if value is None else as_float(value)

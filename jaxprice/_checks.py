@@ -91,3 +91,9 @@ def enforce(value: Tree, checks: Sequence[Check] = (), result: RESULTS | None = 
     if message := RESULTS[result]:
         raise eqx.EquinoxRuntimeError(message)
     return value
+
+
+def require_count(name: str, size: Any, least: int) -> int:
+    if isinstance(size, bool) or not hasattr(size, "__index__") or size < least:
+        raise InputError(f"`{name}` must be a whole number, {least} or more, not {size!r}.")
+    return int(size)

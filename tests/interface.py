@@ -13,8 +13,6 @@ from unittest import mock
 
 import jaxprice as jp
 from jaxprice.cli import _main
-from jaxprice.control._solver import AbstractSolver
-from jaxprice.simulation._scheme import AbstractScheme
 
 PINNED = Path(__file__).with_name("public_interface.txt")
 _LITERALS = (type(None), bool, int, float, str, tuple)
@@ -40,7 +38,8 @@ def _members(name, kind):
     """Fields, and documented methods. Only the library calls a solver's or a scheme's methods."""
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     names = {field.name for field in fields} | set(getattr(kind, "_fields", ()))
-    if not issubclass(kind, (AbstractSolver, AbstractScheme)):
+    extensible = jp.AbstractSolver, jp.AbstractScheme
+    if kind in extensible or not issubclass(kind, extensible):
         own = [base for base in kind.__mro__ if base.__module__.startswith("jaxprice")]
         for base in own:
             for key, member in vars(base).items():

@@ -1,9 +1,11 @@
 """Linear equations that tie each node of a tensor grid to its nearest neighbours."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 Offset = tuple[int, ...]
@@ -24,7 +26,7 @@ def transposed(bands: Bands) -> Bands:
 
 def solve_banded(bands: Bands, target: Float[Array, "*grid"]) -> Float[Array, "*grid"]:
     """Solve directly, with derivatives. The largest dense block spans one slice of the grid."""
-    method = _reduce if target.ndim == 1 else _eliminate
+    method = _reduce if target.ndim == 1 else lambda bands, target: factorised(bands)(target)
     return jax.lax.custom_linear_solve(
         lambda table: sum(band * shifted(table, offset) for offset, band in bands.items()),
         target,
@@ -60,13 +62,13 @@ def _reduce(bands: Bands, target: Float[Array, " nodes"]) -> Float[Array, " node
     return jax.lax.fori_loop(0, rounds, double, rows)[2]
 
 
-def _eliminate(bands: Bands, target: Float[Array, "*grid"]) -> Float[Array, "*grid"]:
-    """Block-tridiagonal elimination along the first axis."""
-    slices, inner = target.shape[0], target.shape[1:]
+def factorised(bands: Bands) -> Callable[[Float[Array, "*grid"]], Float[Array, "*grid"]]:
+    """A solver for any right side, by block-tridiagonal elimination along the first axis."""
+    slices, *inner = next(iter(bands.values())).shape
     size = math.prod(inner)
     strides = [math.prod(inner[axis + 1 :]) for axis in range(len(inner))]
     # With a unit diagonal, rows of very different sizes cannot mislead the pivoting.
-    diagonal = bands[(0,) * target.ndim]
+    diagonal = bands[(0,) * (1 + len(inner))]
     layers: dict[int, dict[int, Array]] = {-1: {}, 0: {}, 1: {}}
     for (step, *within), band in bands.items():
         reach = sum(a * b for a, b in zip(within, strides, strict=True))
@@ -78,20 +80,30 @@ def _eliminate(bands: Bands, target: Float[Array, "*grid"]) -> Float[Array, "*gr
             for reach, band in layer.items()
         )
 
-    def forward(previous: Array, row: tuple[dict, Array]) -> tuple[Array, Array]:
-        # A slice's unknowns are `previous[:, -1] − previous[:, :-1] @` those of the next slice.
-        layer, right = row
-        carried = sum(band[:, None] * shifted(previous, (k, 0)) for k, band in layer[-1].items())
-        assert isinstance(carried, Array)
-        sides = jnp.column_stack([dense(layer[1]), right - carried[:, -1]])
-        solved = jnp.linalg.solve(dense(layer[0]) - carried[:, :-1], sides)
-        return solved, solved
+    def from_previous(layer: dict[int, dict], table: Float[Array, "size k"]) -> Array:
+        products = (band[:, None] * shifted(table, (k, 0)) for k, band in layer[-1].items())
+        return sum(products)  # pyright: ignore[reportReturnType]
 
-    def backward(following: Array, solved: Array) -> tuple[Array, Array]:
-        here = solved @ jnp.append(-following, 1)
-        return here, here
+    def eliminate(previous: Array, layer: dict[int, dict]) -> tuple[Array, tuple]:
+        # A slice's unknowns fall by `coupling @` those of the next slice.
+        factors = lu_factor(dense(layer[0]) - from_previous(layer, previous))
+        coupling = lu_solve(factors, dense(layer[1]))
+        return coupling, (factors, coupling)
 
-    rows = (layers, (target / diagonal).reshape(slices, size))
-    _, eliminated = jax.lax.scan(forward, jnp.zeros((size, size + 1), target.dtype), rows)
-    _, solution = jax.lax.scan(backward, jnp.zeros(size, target.dtype), eliminated, reverse=True)
-    return solution.reshape(target.shape)
+    _, (factors, couplings) = jax.lax.scan(
+        eliminate, jnp.zeros((size,) * 2, diagonal.dtype), layers
+    )
+
+    def forward(previous: Array, row: tuple) -> tuple[Array, Array]:
+        return (lu_solve(row[0], row[2] - from_previous(row[1], previous[:, None])[:, 0]),) * 2
+
+    def backward(following: Array, row: tuple) -> tuple[Array, Array]:
+        return (row[1] - jnp.matmul(row[0], following, precision="highest"),) * 2
+
+    def solve(target: Float[Array, "*grid"]) -> Float[Array, "*grid"]:
+        right, zero = (target / diagonal).reshape(slices, size), jnp.zeros(size, target.dtype)
+        _, partial = jax.lax.scan(forward, zero, (factors, layers, right))
+        _, solution = jax.lax.scan(backward, zero, (couplings, partial), reverse=True)
+        return solution.reshape(target.shape)
+
+    return solve

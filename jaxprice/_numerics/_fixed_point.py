@@ -7,24 +7,31 @@ from jaxtyping import Array, Float
 
 from ._implicit import implicit, without_gradient
 
-Point = Float[Array, "*shape"]
+_Iterate = Float[Array, "*shape"]
 
 
 def fixed_point(
-    step: Callable[[Point, Any], Point], start: Point, args: Any, tolerance: Any, max_steps: int
-) -> tuple[Point, Float[Array, ""], Array]:
+    step: Callable[[_Iterate, Any], _Iterate],
+    start: _Iterate,
+    args: Any,
+    tolerance: Any,
+    max_steps: int,
+) -> tuple[_Iterate, Float[Array, ""], Array]:
     """Iterate a contraction. Returns the point, its last relative change and the steps taken.
 
     Gradients in `args` are implicit, so `step` must not close over traced values. Their linear
-    equation contracts at the same rate, and is iterated too.
+    equation contracts at the same rate, and is iterated too. By default optimistix forms its
+    matrix: 21 GB for the two tables of 161 × 161 prices in a numerical game.
     """
 
-    def iterate(function: Callable[[Point], Point], first: Point, tolerance: Array) -> tuple:
-        def unfinished(carry: tuple[Point, Array, Array]) -> Array:
+    def iterate(
+        function: Callable[[_Iterate], _Iterate], first: _Iterate, tolerance: Array
+    ) -> tuple:
+        def unfinished(carry: tuple[_Iterate, Array, Array]) -> Array:
             _, change, count = carry
             return (count < max_steps) & (change > tolerance)
 
-        def advance(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        def advance(carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
             old, _, count = carry
             new = function(old)
             size = jnp.abs(new).max() + jnp.finfo(new.dtype).tiny
@@ -33,11 +40,11 @@ def fixed_point(
         progress = jnp.array(jnp.inf, first.dtype), jnp.array(0)
         return jax.lax.while_loop(unfinished, advance, (first, *progress))
 
-    def gap(point: Point, known: tuple[Any, Array]) -> Point:
+    def gap(point: _Iterate, known: tuple[Any, Array]) -> _Iterate:
         return point - step(point, known[0])
 
-    def solve(point: Point, known: tuple[Any, Array], target: Point) -> Point:
-        def invert(linear: Callable[[Point], Point], right: Point) -> Point:
+    def solve(point: _Iterate, known: tuple[Any, Array], target: _Iterate) -> _Iterate:
+        def invert(linear: Callable[[_Iterate], _Iterate], right: _Iterate) -> _Iterate:
             return iterate(lambda x: x + right - linear(x), right, known[1])[0]
 
         _, linear = jax.linearize(lambda x: gap(x, known), point)

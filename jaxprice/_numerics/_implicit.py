@@ -1,4 +1,4 @@
-"""Derivatives of a solution from the equation that it solves."""
+"""Derivatives: of a solution from the equation that it solves, and along a direction."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +12,14 @@ from jaxtyping import Array
 def without_gradient(tree: Any) -> Any:
     arrays, rest = eqx.partition(tree, eqx.is_array)
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
+def along(
+    function: Callable[[Array], Array], point: Array, direction: Array
+) -> tuple[Array, Array]:
+    """The first and second derivatives along `direction`, with no Hessian formed."""
+    slope = lambda moved: jax.jvp(function, (moved,), (direction,))[1]
+    return jax.jvp(slope, (point,), (direction,))
 
 
 def implicit(

@@ -6,16 +6,19 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import Scalar
-from ._implicit import implicit
-from ._implicit import without_gradient as without_gradient
+from .._arrays import Scalar, tree_where
+from ._implicit import implicit, without_gradient
 
 Control: TypeAlias = Float[Array, "*control"]
 Objective: TypeAlias = Callable[[Control, Any], Scalar]
 
+# Each zoom makes the cells four times finer.
 _ZOOMS = 3
+# Beyond this many controls, conjugate gradients cost less than forming and inverting the Hessian.
+_MOST_DENSE = 8
 
 
 def search(
@@ -51,7 +54,7 @@ def search(
             top, other = _two_peaks(on_fine)
             closer = (other != top) & (on_fine[other] > rival[1])
             found = [(fine[i], on_fine[i], step / 4) for i in (top, other)]
-            return found[0], jax.tree.map(lambda a, b: jnp.where(closer, a, b), found[1], rival)
+            return found[0], tree_where(closer, found[1], rival)
 
         nothing = (low, jnp.full_like(on_grid[0], -jnp.inf), cell)
         pair = jax.lax.fori_loop(0, _ZOOMS, zoom, (climbs[0][:3], nothing))
@@ -99,19 +102,6 @@ def search_parabolas(
 
     on_low = objective(low, args)
     return jax.lax.fori_loop(0, len(kinks) + 1, next_parabola, (low, on_low, low, on_low))[2]
-
-
-def maximise(
-    objective: Objective,
-    args: Any,
-    low: Scalar,
-    high: Scalar,
-    kinks: Sequence[Scalar] = (),
-    candidates: int = 64,
-) -> Scalar:
-    """`search`, with derivatives from the first-order condition, or from a binding corner."""
-    found = search(objective, args, low, high, kinks, candidates)
-    return with_derivatives(objective, args, found, [low, high, *kinks])
 
 
 def with_derivatives(
@@ -177,10 +167,13 @@ def _optimality(objective: Objective, hidden_kinks: bool, control: Control, inpu
         kinked, tilt = _straddle(objective, args, control, nudge)
         condition = jnp.where(kinked, tilt, condition)
     for corner in reversed(corners):
-        # A batched search may round differently from this comparison.
-        held = jnp.abs(control - corner) <= 4 * jnp.finfo(control.dtype).eps * jnp.abs(control)
-        condition = jnp.where(held, control - corner, condition)
+        condition = jnp.where(_is_at(control, corner), control - corner, condition)
     return condition
+
+
+def _is_at(control: Control, corner: Control) -> Bool[Array, "*control"]:
+    # A batched search may round differently from this comparison.
+    return jnp.abs(control - corner) <= 4 * jnp.finfo(control.dtype).eps * jnp.abs(control)
 
 
 def _straddle(
@@ -205,6 +198,15 @@ def _straddle(
 
 def _newton(condition: Callable, control: Control, inputs: Any, target: Control) -> Control:
     """Solve with the condition's Jacobian. A coordinate that does not matter does not move."""
+    if control.size > _MOST_DENSE:
+        held = jnp.stack([_is_at(control, corner) for corner in inputs[1]]).any(0)
+        product = jax.linearize(lambda moved: condition(moved, inputs), control)[1]
+        curvature = lambda step: jnp.where(held, step, -product(jnp.where(held, 0, step)))
+        right = jnp.where(held, target, product(jnp.where(held, target, 0)) - target)
+        # On its own `cg` starts from an array made from `right`, which reverse mode refuses.
+        precision = float(jnp.finfo(control.dtype).eps) ** 0.5
+        solve = lambda matrix, vector: cg(matrix, vector, tol=precision)[0]
+        return jax.lax.custom_linear_solve(curvature, right, solve, symmetric=True)
     jacobian = jax.jacfwd(condition)(control, inputs)
     if control.ndim == 0:
         flat = ~(jnp.abs(jacobian) > 0)

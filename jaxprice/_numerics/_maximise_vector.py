@@ -1,19 +1,22 @@
 """Maximisation over a vector of controls in a box."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import Scalar, tree_where
 from ._implicit import without_gradient
 from ._maximise import Objective, nan_to_lowest, newton_step, search
+from ._points import even_points
 
 _Vector = Float[Array, " controls"]
 
+# Smooth problems take 2 sweeps or some 20 steps of a climb. The caps end a zigzag along a ridge.
 _MOST_SWEEPS = 12
+_MOST_CLIMBS = 200
 
 
 def search_box(
@@ -32,26 +35,13 @@ def search_box(
     """
     args, low, high, kinks = without_gradient((args, low, high, list(kinks)))
     heights = jax.vmap(lambda control: nan_to_lowest(objective(control, args)))
-    spread = jnp.asarray(_even_points(2 * candidates * low.size, low.size), low.dtype)
+    spread = jnp.asarray(even_points(2 * candidates * low.size, low.size), low.dtype)
     points = low + (high - low) * spread
     precision = jnp.finfo(low.dtype).eps ** 0.5
 
-    def along_coordinate(index: Array, control: _Vector) -> _Vector:
-        replaced = lambda entry: jnp.where(jnp.arange(low.size) == index, entry, control)
-        best = search(
-            lambda entry, args: objective(replaced(entry), args),
-            args,
-            low[index],
-            high[index],
-            [kink[index] for kink in kinks],
-            candidates,
-            close_peaks=True,
-        )
-        return replaced(best)
-
     def sweep(carry: tuple[_Vector, Array, Array]) -> tuple[_Vector, Array, Array]:
         before, _, count = carry
-        control = jax.lax.fori_loop(0, low.size, along_coordinate, before)
+        control = along_coordinates(objective, args, before, low, high, kinks, candidates)
         step = newton_step(objective, args, control, [low, high, *kinks])
         shares = jnp.array([0, 1, 1 / 2, 1 / 4, 1 / 16], low.dtype)[:, None]
         trials = jnp.clip(control + shares * jnp.nan_to_num(step), low, high)
@@ -65,9 +55,91 @@ def search_box(
     return jax.lax.while_loop(lambda carry: carry[1] & (carry[2] < _MOST_SWEEPS), sweep, start)[0]
 
 
-def _even_points(count: int, dimensions: int) -> np.ndarray:
-    """An additive sequence in the unit cube, from the golden ratio's analogue in any dimension."""
-    ratio = 2.0
-    for _ in range(40):
-        ratio = (1 + ratio) ** (1 / (dimensions + 1))
-    return (0.5 + np.outer(np.arange(count), ratio ** -np.arange(1.0, dimensions + 1))) % 1
+def along_coordinates(
+    objective: Objective,
+    args: Any,
+    start: _Vector,
+    low: _Vector,
+    high: _Vector,
+    kinks: Sequence[_Vector],
+    candidates: int,
+    *,
+    sweeps: int = 1,
+    close_peaks: bool = True,
+) -> _Vector:
+    """A global search along each coordinate in turn. It never differentiates `objective`."""
+
+    def improve(turn: Array, control: _Vector) -> _Vector:
+        index = turn % low.size
+        replaced = lambda entry: jnp.where(jnp.arange(low.size) == index, entry, control)
+        along = lambda entry, args: objective(replaced(entry), args)
+        ends = low[index], high[index], [kink[index] for kink in kinks]
+        return replaced(search(along, args, *ends, candidates, close_peaks=close_peaks))
+
+    return jax.lax.fori_loop(0, sweeps * low.size, improve, start)
+
+
+class _Climber(NamedTuple):
+    control: _Vector
+    height: Scalar
+    slope: _Vector
+    stride: Scalar
+    moved: Scalar
+    steps: Array
+
+
+def climb(
+    objective: Objective,
+    args: Any,
+    low: _Vector,
+    high: _Vector,
+    kinks: Sequence[_Vector],
+    tolerance: Scalar | float,
+) -> _Vector:
+    """Projected gradient ascent with Barzilai–Borwein strides. A step stops at any kink.
+
+    It is local, and each step costs one gradient however many controls there are: with 20,
+    it is 100 times faster than `search_box`.
+    """
+    args, low, high, kinks, tolerance = without_gradient((args, low, high, list(kinks), tolerance))
+    span, precision = jnp.where(high > low, high - low, 1), jnp.finfo(low.dtype)
+
+    def look(control: _Vector) -> tuple[Scalar, _Vector]:
+        """The height, and the uphill slope per span: 0 at a bound or kink that holds."""
+        height, up = jax.value_and_grad(objective)(control, args)
+        down = up
+        if kinks:
+            on_kink = jnp.any(jnp.stack(kinks) == control, axis=0)
+            nudge = on_kink * 8 * precision.eps * (span + jnp.abs(control))
+            up, down = (jax.grad(objective)(control + side * nudge, args) for side in (1, -1))
+        up = jnp.where((control < high) & (up > 0), up, 0)
+        down = jnp.where((control > low) & (down < 0), down, 0)
+        slope = jnp.clip(span * jnp.where(up > -down, up, down), -1e15, 1e15)
+        return nan_to_lowest(height), slope
+
+    def step(old: _Climber) -> _Climber:
+        floor, ceiling = low, high
+        for kink in kinks:
+            floor = jnp.where(kink < old.control, jnp.maximum(floor, kink), floor)
+            ceiling = jnp.where(kink > old.control, jnp.minimum(ceiling, kink), ceiling)
+        control = jnp.clip(old.control + old.stride * span * old.slope, floor, ceiling)
+        height, slope = look(control)
+        move = (control - old.control) / span
+        bend = move @ (old.slope - slope)
+        stride = jnp.where(bend > 0, move @ move / bend, 4 * old.stride)
+        # A step that a kink cut short says nothing of how near the top is.
+        moved = jnp.max(jnp.abs(old.stride * old.slope))
+        uphill = height >= old.height - 16 * precision.eps * jnp.abs(old.height)
+        new = _Climber(control, height, slope, stride, moved, old.steps + 1)
+        back = old._replace(stride=old.stride / 4, moved=moved, steps=new.steps)
+        return tree_where(uphill, new, back)
+
+    start = (low + high) / 2
+    height, slope = look(start)
+    stride = 0.1 / (jnp.max(jnp.abs(slope)) + precision.tiny**0.5)
+    tolerance = jnp.maximum(tolerance, 10 * precision.eps)
+    return jax.lax.while_loop(
+        lambda climber: (climber.moved > tolerance) & (climber.steps < _MOST_CLIMBS),
+        step,
+        _Climber(start, height, slope, stride, jnp.ones_like(stride), jnp.zeros((), int)),
+    ).control

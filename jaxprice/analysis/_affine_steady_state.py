@@ -10,8 +10,8 @@ from .._numerics._lyapunov import is_stable, matmul, solve_lyapunov
 from .._results import RESULTS
 from ..control._problem import AbstractPeriodicProblem
 from ._closed_loop import ClosedLoop
-from ._laws import GammaLaw
-from ._stationary import SteadyState, failure
+from ._marginal_laws import GammaLaw
+from ._steady_result import SteadyState, failure
 
 
 def affine_steady_state(loop: ClosedLoop) -> tuple[SteadyState, list[Check]]:

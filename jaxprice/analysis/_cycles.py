@@ -7,9 +7,10 @@ from jaxtyping import Array, Bool
 from .._numerics._implicit import without_gradient
 from ..control._problem import AbstractPeriodicProblem
 from ._closed_loop import ClosedLoop
-from ._laws import TabulatedLaw
-from ._stationary import SteadyState
+from ._marginal_laws import TabulatedLaw
+from ._steady_result import SteadyState
 
+# Several starts, since a cycle may coexist with a rest; and long enough to forget each of them.
 _STARTS, _PERIODS, _LONGEST_CYCLE = 7, 1024, 64
 
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.interpolate import RegularGridInterpolator
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
@@ -11,13 +12,14 @@ from .._arrays import safe_sqrt
 from .._checks import Check
 from .._numerics._implicit import without_gradient
 from .._numerics._lyapunov import matmul
+from .._numerics._points import tensor_points
 from .._results import RESULTS
 from ._closed_loop import ClosedLoop
 from ._cycles import with_any_cycle
-from ._grid import Dynamics, fit_grid, marginals, mesh
-from ._jumps import blend_across_jumps, nodes_following_jumps
-from ._laws import TabulatedLaw
-from ._stationary import SteadyState, failure
+from ._fitted_grid import NodalLoop, fit_grid, marginals
+from ._marginal_laws import TabulatedLaw
+from ._policy_jumps import blend_across_jumps, nodes_following_jumps
+from ._steady_result import SteadyState, failure
 
 _TOLERANCE = 1e-2
 # The share of the time that the state may spend where the policy is an extrapolation.
@@ -30,12 +32,12 @@ def grid_steady_state(loop: ClosedLoop) -> tuple[SteadyState, list[Check]]:
     box, offsets = survey.box, survey.dynamics.offsets
     if loop.size == 1 and loop.value is not None:
         offsets = nodes_following_jumps(loop, survey.dynamics)
-    dynamics = Dynamics.at(loop, box.centre, offsets)
+    dynamics = NodalLoop.at(loop, box.centre, offsets)
     if loop.size == 2 and loop.value is not None:
         dynamics = blend_across_jumps(loop, dynamics)
     mode = jnp.argmax(survey.weights) if loop.size == 2 else None
     weights = dynamics.weights(mode)
-    mean, covariance = _moments(weights, mesh(offsets))
+    mean, covariance = _moments(weights, tensor_points(offsets))
     price, price_covariance = _moments(weights, dynamics.controls)
     error = _grid_error(*without_gradient((dynamics, survey.weights, mean, covariance)))
     mean += box.centre
@@ -72,7 +74,7 @@ def grid_steady_state(loop: ClosedLoop) -> tuple[SteadyState, list[Check]]:
     floor, ceiling = loop.limits()
     held = (push < 0) & (box.low <= floor) | (push > 0) & (box.high >= ceiling)
     low, high = loop.region()
-    nodes = box.centre + mesh(offsets)
+    nodes = box.centre + tensor_points(offsets)
     outside = jnp.any((nodes < low - 1e-6 * width) | (nodes > high + 1e-6 * width), -1)
     return state, [
         failure(~jnp.isfinite(survey.dynamics.drift).all(), RESULTS.nonfinite),
@@ -106,19 +108,16 @@ def _moments(weights: Array, values: Float[Array, "*nodes k"]) -> tuple[Array, A
     return mean, matmul((values - mean).T * weights, values - mean)
 
 
-def _control_at(dynamics: Dynamics, state: Array) -> Array:
-    controls = dynamics.controls
-    for axis, offset in zip(dynamics.offsets, state - dynamics.centre, strict=True):
-        along = jax.vmap(lambda line, axis=axis, offset=offset: jnp.interp(offset, axis, line), 1)
-        controls = along(controls.reshape(len(axis), -1)).reshape(controls.shape[1:])
-    return controls
+def _control_at(dynamics: NodalLoop, state: Array) -> Array:
+    interpolate = RegularGridInterpolator(tuple(dynamics.offsets), dynamics.controls, fill_value=0)
+    return interpolate((state - dynamics.centre)[None])[0]
 
 
-def _grid_error(dynamics: Dynamics, weights: Array, mean: Array, covariance: Array) -> Array:
+def _grid_error(dynamics: NodalLoop, weights: Array, mean: Array, covariance: Array) -> Array:
     """How far the mean and the standard deviation move on a grid half as fine."""
     coarse = dynamics.coarsened()
     mode = jnp.argmax(weights[::2, ::2]) if weights.ndim == 2 else None
-    rough_mean, rough_covariance = _moments(coarse.weights(mode), mesh(coarse.offsets))
+    rough_mean, rough_covariance = _moments(coarse.weights(mode), tensor_points(coarse.offsets))
     deviation, rough_deviation = (safe_sqrt(jnp.diag(x)) for x in (covariance, rough_covariance))
     change = jnp.maximum(jnp.abs(mean - rough_mean), jnp.abs(deviation - rough_deviation))
     size = jnp.abs(dynamics.centre + mean) + deviation
@@ -127,7 +126,7 @@ def _grid_error(dynamics: Dynamics, weights: Array, mean: Array, covariance: Arr
     return jnp.max(change / (size + quiet * jnp.ptp(dynamics.offsets, 1) * 10))
 
 
-def _tabulate(loop: ClosedLoop, dynamics: Dynamics, weights: Array) -> TabulatedLaw:
+def _tabulate(loop: ClosedLoop, dynamics: NodalLoop, weights: Array) -> TabulatedLaw:
     offsets = dynamics.offsets
     middles = (offsets[:, 1:] + offsets[:, :-1]) / 2
     edges = dynamics.centre[:, None] + jnp.concatenate(
@@ -143,7 +142,7 @@ def _tabulate(loop: ClosedLoop, dynamics: Dynamics, weights: Array) -> Tabulated
     return TabulatedLaw(edges, below / below[:, -1:])
 
 
-def _after_one_period(loop: ClosedLoop, dynamics: Dynamics, weights: Array, edges: Array) -> Array:
+def _after_one_period(loop: ClosedLoop, dynamics: NodalLoop, weights: Array, edges: Array) -> Array:
     """The distribution function one transition later, free of the quadrature's few atoms."""
     noise = jnp.linspace(-6, 6, 97, dtype=edges.dtype)
     transition = jax.vmap(jax.vmap(loop.problem.transition, (None, None, 0)), (0, 0, None))

@@ -5,10 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import Check
 from ..control._problem import AbstractControlProblem, AbstractPeriodicProblem, AbstractProblem
-from ..control._solution import Control, Horizon, Scalar, State
-from ..control._solver import AbstractSolver
+from ..control._solution import Control, Scalar, State
 from ..markets._oligopoly import Oligopoly
 from ..markets._price_timing import PriceTimingMarket
 from ..markets._product_line import ProductLine
@@ -33,53 +31,31 @@ def without_noise(problem: Any) -> Any:
     return _NoiselessContinuous(problem)  # pyright: ignore[reportCallIssue]
 
 
+def _kept(name: str) -> Any:
+    return property(lambda self: getattr(self.noisy, name))
+
+
 class _AbstractNoiseless(AbstractProblem):
     noisy: Any
 
-    def reward(self, state: State, control: Control) -> Scalar:
-        return self.noisy.reward(state, control)
-
-    def terminal_reward(self, state: State) -> Scalar:
-        return self.noisy.terminal_reward(state)
-
-    @property
-    def discount_rate(self) -> Scalar:
-        return self.noisy.discount_rate
-
-    @property
-    def state_bounds(self) -> tuple[Any, Any]:
-        return self.noisy.state_bounds
-
-    @property
-    def control_bounds(self) -> tuple[Any, Any]:
-        return self.noisy.control_bounds
-
-    def state_limits(self) -> tuple[Any, Any]:
-        return self.noisy.state_limits()
-
-    def control_window(self, state: State) -> tuple[Control, Control]:
-        return self.noisy.control_window(state)
-
-    def control_kinks(self, state: State) -> tuple[Control, ...]:
-        return self.noisy.control_kinks(state)
-
-    def checks(self, horizon: Horizon) -> list[Check]:
-        return self.noisy.checks(horizon)
-
-    def default_solver(self, horizon: Horizon) -> AbstractSolver:
-        return self.noisy.default_solver(horizon)
+    reward = _kept("reward")
+    terminal_reward = _kept("terminal_reward")
+    discount_rate = _kept("discount_rate")
+    state_bounds = _kept("state_bounds")
+    control_bounds = _kept("control_bounds")
+    state_limits = _kept("state_limits")
+    control_window = _kept("control_window")
+    control_kinks = _kept("control_kinks")
+    checks = _kept("checks")
+    default_solver = _kept("default_solver")
 
 
 class _NoiselessContinuous(_AbstractNoiseless, AbstractControlProblem):
-    def drift(self, state: State, control: Control) -> State:
-        return self.noisy.drift(state, control)
+    drift = _kept("drift")
+    is_piecewise_quadratic = _kept("is_piecewise_quadratic")  # pyright: ignore
 
     def diffusion(self, state: State, control: Control) -> Float[Array, "..."]:
         return jnp.zeros_like(self.noisy.diffusion(state, control))
-
-    @property
-    def is_piecewise_quadratic(self) -> bool:
-        return self.noisy.is_piecewise_quadratic
 
 
 class _NoiselessPeriodic(_AbstractNoiseless, AbstractPeriodicProblem):

@@ -12,6 +12,7 @@ from ..control._solution import Control, Scalar, State
 from ._closed_loop import ClosedLoop, Vector
 from ._stationary_chain import cubic_shares, jump_rates
 
+# About 80 time scales in all, by when a path has come to rest or repeats.
 _STEPS = 2048
 _STEPS_PER_TIME_SCALE = 25
 _DEVIATION_NODES = 257

@@ -9,13 +9,13 @@ from jaxtyping import Array, Float
 from .._arrays import as_arrays, as_float
 from .._checks import Check, enforce
 from .._errors import InputError
+from .._numerics._implicit import along
 from .._numerics._lyapunov import matmul
 from ..control._problem import AbstractControlProblem
 from ..control._solution import Scalar, Solution, State, StateFunction, TimeDependent, as_pointwise
 from ..control._solver import AbstractSolver
 from ..control.games._nash import Equilibrium
 from ..control.games._player import Player
-from ..control.games._riccati import AtTime
 from ..markets._oligopoly import Oligopoly
 from ..markets._price_timing import PriceTimingMarket
 from ..markets._rival import RivalMarket
@@ -189,7 +189,7 @@ def _at_state(
     direct = _direct_effect(problem, policy, value, state, time, motion.drift)
     parts = {name: move(part) for name, part in _price_parts(problem, policy, value).items()}
     timing = isinstance(problem, PriceTimingMarket)
-    terms = _timing_terms(problem, AtTime(value, time), state, price) if timing else None
+    terms = _timing_terms(problem, eqx.Partial(value, time=time), state, price) if timing else None
     return PriceDynamics(*basics, direct, total, terms, parts or None)
 
 
@@ -197,25 +197,19 @@ def _ito(function: Any, state: State, time: Scalar, drift: Array, loading: Array
     flat = state.reshape(-1)
     at = lambda flat, time=time: jnp.asarray(function(flat.reshape(state.shape), time), flat.dtype)
     slope, ageing = jax.jacfwd(at, (0, 1))(flat, time)
-
-    def bend(direction: Array) -> Array:
-        along = lambda point: jax.jvp(at, (point,), (direction,))[1]
-        return jax.jvp(along, (flat,), (direction,))[1]
-
-    return Motion(
-        slope * drift, jax.vmap(bend, 1)(loading).sum(0) / 2, ageing, matmul(slope, loading)
-    )
+    bends = jax.vmap(lambda direction: along(at, flat, direction)[1], 1)(loading)
+    return Motion(slope * drift, bends.sum(0) / 2, ageing, matmul(slope, loading))
 
 
 def _direct_effect(
     problem: Any, policy: Any, value: Any, state: State, time: Scalar, drift: Array
 ) -> Array:
-    price, now = policy(state, time), AtTime(value, time)
+    price, now = policy(state, time), eqx.Partial(value, time=time)
     if not isinstance(problem, Oligopoly):
         return _beyond_euler(problem, now, state, price, drift)
 
     def one(index: Array) -> Array:
-        player = Player(problem, index, AtTime(policy, time))  # pyright: ignore[reportCallIssue]
+        player = Player(problem, index, eqx.Partial(policy, time=time))  # pyright: ignore[reportCallIssue]
         ageing = jax.jacfwd(policy, 1)(state, time).at[index].set(0)
         return _beyond_euler(
             player, lambda x: now(x)[index], state, price[index], drift[index], ageing
@@ -271,11 +265,11 @@ def _price_parts(problem: Any, policy: Any, value: Any) -> dict[str, Callable[..
     return {
         "cost": lambda x, t: firm(x).unit_cost(own(x)),
         "demand": lambda x, t: firm(x).sales(own(x), policy(x, t)) / firm(x).slope,
-        "shadow_price": lambda x, t: -own(jax.grad(AtTime(value, t))(x)),
+        "shadow_price": lambda x, t: -own(jax.grad(eqx.Partial(value, time=t))(x)),
     }
 
 
-def _timing_terms(market: Any, value: AtTime, state: Scalar, price: Scalar) -> TimingTerms:
+def _timing_terms(market: Any, value: Any, state: Scalar, price: Scalar) -> TimingTerms:
     shadow, shadow_slope = jax.value_and_grad(jax.grad(value))(state)
     choke_slope, room = market.state_effect / market.slope, market.ceiling - state
     noisy = market.diffusion(state, price) > 0

@@ -12,7 +12,7 @@ from .._results import RESULTS
 from ..control._problem import AbstractProblem
 from ..control._solver import AbstractSolver
 from ._parameters import read_parameters, with_parameters
-from ._stationary import SteadyState
+from ._steady_result import SteadyState
 from ._steady_state import steady_state_and_checks
 
 STATISTICS = ("price", "price_variance", "mean", "variance")

@@ -4,14 +4,12 @@ A diffusion becomes a chain whose jumps have its drift and covariance, so that t
 equations are a discrete Fokker–Planck equation. The grid's edges reflect.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
-from .._numerics._lyapunov import matmul
+from .._numerics._banded import Bands, factorised, solve_banded, transposed
+from .._numerics._polynomials import lagrange_weights
 
 Nodes = Float[Array, " nodes"]
 Outcomes = Float[Array, "nodes points"]
@@ -55,11 +53,7 @@ def cubic_shares(nodes: Nodes, points: Outcomes, chances: Outcomes) -> tuple[Arr
     points = jnp.clip(points, nodes[0], nodes[-1])
     cells = jnp.searchsorted(nodes, points)
     targets = jnp.clip(cells - 2, 0, nodes.size - 4)[..., None] + jnp.arange(4)
-    near, shares = nodes[targets], chances[..., None]
-    for turn in (1, 2, 3):
-        other = jnp.roll(near, turn, -1)
-        shares *= (points[..., None] - other) / (near - other)
-    return targets, shares
+    return targets, chances[..., None] * lagrange_weights(nodes[targets], points)
 
 
 def periodic_weights(nodes: Nodes, points: Outcomes, chances: Outcomes) -> Nodes:
@@ -94,7 +88,7 @@ def plane_weights(rates: Stencil, mode: Array) -> Table:
     """
     source = jnp.zeros(rates[1, 1].size, rates.dtype).at[mode].set(1).reshape(rates[1, 1].shape)
     killing = -jax.lax.stop_gradient(rates[1, 1]) * source
-    weights = _occupation_solver(rates, killing)(source[..., None])[..., 0]
+    weights = solve_banded(_occupation_bands(rates, killing), source)
     return weights / weights.sum()
 
 
@@ -104,45 +98,16 @@ def plane_weights_from_corners(rates: Stencil, slow: Array) -> Float[Array, "row
         jnp.zeros((*rates[1, 1].shape, 2), rates.dtype).at[0, 0, 0].set(1).at[-1, -1, 1].set(1)
     )
     eps = jnp.finfo(rates.dtype).eps
-    solve = _occupation_solver(rates, slow * eps**0.5 - 4 * eps * rates[1, 1])
+    solve = factorised(_occupation_bands(rates, slow * eps**0.5 - 4 * eps * rates[1, 1]))
 
     def advance(_: int, weights: Array) -> Array:
-        weights = solve(weights)
+        weights = jax.vmap(solve, -1, -1)(weights)
         return weights / weights.sum((0, 1))
 
     return jax.lax.fori_loop(0, 3, advance, sources)
 
 
-def _occupation_solver(rates: Stencil, killing: Table) -> Callable[[Array], Array]:
-    """Solve (killing − generatorᵀ) x = source by block elimination, one row of nodes at a time."""
+def _occupation_bands(rates: Stencil, killing: Table) -> Bands:
+    """killing − generatorᵀ, whose inverse gives the time spent at each node from a source."""
     rates = -rates.at[1, 1].add(-killing)
-
-    def block(jumps: Float[Array, "3 columns"]) -> Table:
-        return jnp.diag(jumps[0, 1:], 1) + jnp.diag(jumps[1]) + jnp.diag(jumps[2, :-1], -1)
-
-    to_previous, within, to_next = (jax.vmap(block, 1)(jumps) for jumps in rates)
-    # The edge rows' rates out of the grid are 0, so rolling wraps nothing round.
-    lower, upper = jnp.roll(to_next, 1, 0), jnp.roll(to_previous, -1, 0)
-
-    def eliminate(carried: Table, blocks: tuple[Table, ...]) -> tuple[Table, tuple]:
-        below, middle, above = blocks
-        factors = lu_factor(middle - matmul(below, carried))
-        carried = lu_solve(factors, above)
-        return carried, (factors, carried)
-
-    _, (factors, carried) = jax.lax.scan(
-        eliminate, jnp.zeros_like(within[0]), (lower, within, upper)
-    )
-
-    def forwards(previous: Array, row: tuple) -> tuple[Array, Array]:
-        return (lu_solve(row[0], row[2] - matmul(row[1], previous)),) * 2
-
-    def backwards(following: Array, row: tuple) -> tuple[Array, Array]:
-        return (row[1] - matmul(row[0], following),) * 2
-
-    def solve(source: Array) -> Array:
-        start = jnp.zeros_like(source[0])
-        _, partial = jax.lax.scan(forwards, start, (factors, lower, source))
-        return jax.lax.scan(backwards, start, (carried, partial), reverse=True)[1]
-
-    return solve
+    return transposed({(a - 1, b - 1): rates[a, b] for a in range(3) for b in range(3)})

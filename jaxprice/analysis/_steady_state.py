@@ -18,7 +18,7 @@ from ..markets._oligopoly import Oligopoly, equilibrium
 from ._affine_steady_state import affine_steady_state
 from ._closed_loop import ClosedLoop
 from ._grid_steady_state import grid_steady_state
-from ._stationary import SteadyState, failure
+from ._steady_result import SteadyState, failure
 
 
 def steady_state(

@@ -118,7 +118,12 @@ def make_solution(
     domain: tuple[State, State] | None = None,
     stats: dict[str, Any] | None = None,
 ) -> Solution:
-    """Wrap two modules that are called with one state and one time."""
+    """What a solver returns. The other arguments are the attributes of `Solution`.
+
+    Args:
+        policy: An Equinox module that is called with one state and one time. So is `value`.
+        domain: `(low, high)` outside which the two are not to be trusted, or `None`.
+    """
 
     def wrap(pointwise: Callable[[State, Scalar], Array]) -> StateFunction | TimeDependent:
         last = None if horizon is None else as_float(horizon)

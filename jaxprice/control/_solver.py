@@ -9,7 +9,7 @@ from ._solution import Horizon, Solution
 
 
 class AbstractSolver(eqx.Module):
-    """A method that `solve` can use."""
+    """A method that `solve` can use. Subclass it and write `solve`."""
 
     # False for a solver that compiles its own pieces, say to show progress between them.
     compiles_whole: ClassVar[bool] = True

@@ -1,6 +1,5 @@
 """Any problem as an episode to be played one step at a time."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -10,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Integer, PRNGKeyArray
 
 from .._arrays import as_arrays, as_box, as_float, is_traced
-from .._checks import Check, enforce, finite, non_negative
+from .._checks import enforce, require_count
 from .._errors import InputError
-from ..control._problem import AbstractPeriodicProblem, AbstractProblem
+from ..control._problem import AbstractProblem
 from ..control._solution import Scalar, State
+from ..simulation._plan import count_steps, start_checks
 from ..simulation._step import noise_shape, step
 from ._population import spread_over
-from ._training import require_count, require_positive
+from ._training import require_positive
 
 
 class TimeStep(eqx.Module):
@@ -74,37 +74,18 @@ class Environment(eqx.Module):
     ) -> None:
         if not isinstance(problem, AbstractProblem):
             raise InputError(f"An environment needs a market or a problem, not {problem!r}.")
-        problem, periodic = as_arrays(problem), isinstance(problem, AbstractPeriodicProblem)
-        if periodic and dt not in (None, 1):
-            raise InputError("A periodic problem moves one period at a time. Leave `dt` out.")
-        if dt is None and not periodic:
-            raise InputError("A problem in continuous time needs `dt`, the length of a step.")
-        length = 1.0 if dt is None else dt
+        problem, length = as_arrays(problem), 1.0 if dt is None else dt
         require_positive("dt", length)
         require_count("max_steps", max_steps, 1)
-        if horizon is not None:
-            require_positive("horizon", horizon)
-            if (
-                is_traced((horizon, length))
-                or not math.isfinite(horizon)
-                or periodic
-                and horizon % 1
-            ):
-                raise InputError(
-                    "`horizon` sets the number of steps, so it must be finite, whole for a "
-                    "periodic problem, and not traced. Leave it out for an endless problem."
-                )
-            max_steps = math.ceil(horizon / length * (1 - 1e-9))
+        if horizon is None:
+            count_steps(problem, 1, 1.0 if is_traced(dt) else dt)
+        else:
+            max_steps, horizon = count_steps(problem, horizon, dt)
             length = horizon / max_steps
-        checks = [non_negative("discount_rate", problem.discount_rate), *problem.parameter_checks()]
         first = None if start is None else as_float(start)
-        if first is not None:
-            if first.shape not in ((), problem.state_shape):
-                raise InputError(f"`start` needs the shape {problem.state_shape}: {first.shape}.")
-            low, high = as_box(problem.state_limits())
-            outside = "`start` lies where the state cannot exist. Keep it within `state_limits`."
-            checks += [finite("start", first), Check((first < low) | (first > high), outside)]
-        self.problem, self.start = enforce(problem, checks), first
+        if first is not None and first.shape not in ((), problem.state_shape):
+            raise InputError(f"`start` needs the shape {problem.state_shape}: {first.shape}.")
+        self.problem, self.start = enforce(problem, start_checks(problem, first)), first
         self.dt = as_float(length).astype(as_box(problem.state_bounds)[0].dtype)
         self.max_steps, self.has_horizon = int(max_steps), horizon is not None
 

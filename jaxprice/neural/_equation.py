@@ -9,13 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..control._problem import AbstractControlProblem, AbstractPeriodicProblem
+from .._numerics._maximise import Objective, search, with_derivatives
+from .._numerics._maximise_vector import along_coordinates, climb
+from ..control._problem import AbstractControlProblem, AbstractPeriodicProblem, AbstractProblem
+from ..control._search import ControlSearch
 from ..control._solution import Control, Scalar, State
 from ..simulation._dynamics import Dynamics, Held
-from ._ascent import TOLERANCE, best_control
 from ._functions import LearnedValue
 
+# Mirrored pairs of shocks that stand for a vector's normal law, at the least.
 _NOISE_PAIRS = 16
+# How closely several controls are found, as a share of their window.
+TOLERANCE = 1e-8
 
 
 def terms(
@@ -48,6 +53,33 @@ def _next_states(
     noise = jnp.asarray(np.concatenate([columns, -columns]) * pairs**0.5, state.dtype)
     points = jax.vmap(lambda shock: problem.transition(state, control, shock))(noise)
     return points, jnp.full(2 * pairs, 0.5 / pairs, state.dtype)
+
+
+def best_control(
+    objective: Objective,
+    args: Any,
+    problem: AbstractProblem,
+    state: State,
+    smooth: bool = True,
+    tolerance: Scalar | float = TOLERANCE,
+) -> Control:
+    """The control with the highest `objective(control, args)`: global for one, local for several.
+
+    If `smooth`, it has the derivatives that its first-order condition implies. If not, `objective`
+    is never differentiated.
+    """
+    low, high, *kinks = corners = ControlSearch(problem).corners(state)
+    if low.size == 1:
+        scalar = lambda control, args: objective(control.reshape(low.shape), args)
+        first, last, *inner = (corner.reshape(()) for corner in corners)
+        found = search(scalar, args, first, last, inner).reshape(low.shape)
+    elif smooth:
+        found = climb(objective, args, low, high, kinks, tolerance)
+    else:
+        found = along_coordinates(
+            objective, args, (low + high) / 2, low, high, kinks, 16, sweeps=3, close_peaks=False
+        )
+    return with_derivatives(objective, args, found, corners) if smooth else found
 
 
 class GreedyPolicy(eqx.Module):

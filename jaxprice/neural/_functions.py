@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import annuity
+from .._numerics._implicit import along
 from ..control._problem import AbstractPeriodicProblem
 from ..control._solution import Control, Scalar, State
 from ._network import Packed, ShallowNetwork
@@ -108,12 +109,9 @@ class LearnedValue(eqx.Module):
 def directional_curvature(
     function: Callable[[State], Scalar], state: State, loading: Array
 ) -> Scalar:
-    def along(direction: Array) -> Scalar:
-        direction = direction.reshape(state.shape).astype(state.dtype)
-        slope = lambda x: jax.jvp(function, (x,), (direction,))[1]
-        return jax.jvp(slope, (state,), (direction,))[1]
-
-    return jax.vmap(along)(jnp.diag(loading) if loading.ndim == 1 else loading.T).sum()
+    columns = jnp.diag(loading) if loading.ndim == 1 else loading.T
+    columns = columns.reshape(-1, *state.shape).astype(state.dtype)
+    return jax.vmap(lambda column: along(function, state, column)[1])(columns).sum()
 
 
 class LearnedPolicy(eqx.Module):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._arrays import as_arrays, as_box, as_float, is_traced
-from .._checks import enforce
+from .._checks import enforce, require_count
 from .._errors import InputError
 from .._results import RESULTS
 from ..control._problem import AbstractControlProblem, AbstractPeriodicProblem, AbstractProblem
@@ -24,7 +24,7 @@ from ..simulation._simulate import simulate
 from ._population import pace_of, spread_over
 from ._regret import regrets
 from ._rounds import split
-from ._training import require_count, require_positive
+from ._training import require_positive
 
 # A step as a share of the state's time scale, and the steps between looks at the steady state.
 _STRIDE = 0.2

@@ -9,8 +9,8 @@ from .._errors import InputError
 from ..control._problem import AbstractControlProblem, AbstractProblem
 from ..control._solution import Horizon, Solution
 from ._equation import GreedyPolicy, greedy
-from ._fit import can_polish, first_polished, fit, trainable
 from ._functions import LearnedValue
+from ._policy_evaluation import can_polish, first_polished, fit, trainable
 from ._population import roam
 from ._rounds import Record, progress_bar, repeat, split, unless_diverged
 from ._stages import (

@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import as_box, as_float
+from .._checks import require_count
 from .._errors import InputError
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
 from ..control._solution import Horizon, Scalar, Solution
-from ._ascent import best_control
-from ._equation import greedy, terms
+from ._equation import best_control, greedy, terms
 from ._estimators import Rollout, pathwise_loss, score_loss
-from ._fit import can_polish, descend, fit, trainable
 from ._functions import LearnedPolicy, LearnedValue, is_default
 from ._network import pack, shallow_network, sharpened
+from ._policy_evaluation import can_polish, descend, fit, trainable
 from ._population import Sample, Survey, roam
 from ._rounds import Record, progress_bar, repeat, split, unless_diverged
 from ._stages import (
@@ -35,7 +35,6 @@ from ._stages import (
 from ._training import (
     AbstractNeuralSolver,
     checked_network,
-    require_count,
     require_positive,
     undifferentiated,
 )

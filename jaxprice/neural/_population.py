@@ -93,9 +93,7 @@ def pace_of(
             calm = problem.transition(state, control, jnp.zeros_like(state))
             return (calm - state) ** 2, jnp.zeros_like(state)
         dynamics = Dynamics(problem, Held(control))
-        variance = dynamics.loading(state, time) ** 2
-        variance = variance if variance.shape == state.shape else variance.sum(-1)
-        return dynamics.drift(state, time) ** 2, variance
+        return dynamics.drift(state, time) ** 2, dynamics.variances(state, time)
 
     drift, variance = (part.mean(0) for part in jax.vmap(squared_motion)(states, controls))
     pace = jnp.max(jnp.maximum(jnp.sqrt(drift) / width, variance / (2 * width**2)))

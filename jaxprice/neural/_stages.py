@@ -14,8 +14,8 @@ from .._results import RESULTS
 from ..control._problem import AbstractProblem
 from ..control._solution import Control, Scalar, Solution, State, make_solution
 from ._equation import GreedyPolicy, greedy, terms
-from ._fit import polish
 from ._functions import Frame, LearnedValue, is_default
+from ._policy_evaluation import polish
 from ._population import Population, Sample, Survey, roam
 from ._rounds import Record, Show, repeat, split, unless_diverged
 
@@ -25,9 +25,12 @@ Policy = Callable[[State, Scalar], Control]
 # samples differ, and short at the end, so that the steady state has little bias.
 TRAINING_STRIDE = 0.25
 _FINAL_STRIDE = 0.1
+# Four rounds of 16 steps span several of the state's time scales.
 _SETTLING_ROUNDS = 4
+# The share of training over which the added discount rate fades away.
 _IMPATIENT_SHARE = 0.35
 _FEW_WEIGHTS = 300
+# The discounted share of paths that may run far outside `state_bounds`.
 _MOST_LOST = 0.1
 _DIVERGED_MISFIT = 10.0
 

@@ -244,9 +244,10 @@ def _probe(functions: dict[str, Any], states: Array, controls: Array) -> dict[st
             shocks = jnp.zeros_like(state), jnp.ones_like(state)
             moves = [problem.transition(state, control, shock) for shock in shocks]
             return seen | {"transition": jnp.stack(moves)}
-        variance = dynamics.loading(state, time) ** 2
-        variance = variance if variance.shape == state.shape else variance.sum(-1)
-        return seen | {"drift": dynamics.drift(state, time), "variance": variance}
+        return seen | {
+            "drift": dynamics.drift(state, time),
+            "variance": dynamics.variances(state, time),
+        }
 
     return jax.vmap(at)(states, controls)
 

@@ -15,6 +15,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import as_box, as_float, is_traced
+from .._checks import require_count
 from .._errors import InputError
 from ..control._problem import AbstractProblem
 from ..control._solution import Horizon, Scalar
@@ -96,11 +97,6 @@ class AbstractNeuralSolver(AbstractSolver):
         last = None if horizon is None else as_float(horizon)
         whole = isinstance(horizon, int)
         return _begin(problem, last, whole, network, self.batch_size, residents, key)
-
-
-def require_count(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, numbers.Integral) or value < least:
-        raise InputError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
 
 
 def require_positive(name: str, value: Any) -> None:

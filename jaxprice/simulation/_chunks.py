@@ -1,4 +1,7 @@
-"""Splits the paths into chunks that fit the caches, and the chunks over devices."""
+"""Splits the paths into chunks that fit the caches, and the chunks over devices.
+
+This runs inside one compiled, differentiable program. A catalogue's chunks come from the host.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,10 +14,10 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Integer
 
 from .._errors import InputError
+from ._derivative_mode import with_cheapest_derivative
 from ._kernel import LANES
 from ._noise import Noise, seed_from
 from ._plan import Plan
-from ._sensitivities import with_cheapest_derivative
 
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")

@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 
 from .._errors import InputError
 from ..control._solution import Scalar, State
-from ._dynamics import Dynamics, apply_loading
+from ._dynamics import Dynamics
 from ._noise import Noise
-from ._scheme import AbstractScheme, Move
+from ._scheme import AbstractScheme, Euler, Move
 
 
 class Diffrax(AbstractScheme):
@@ -77,9 +77,4 @@ class Diffrax(AbstractScheme):
                 "solver for general noise, such as `diffrax.Heun()` or `diffrax.SPaRK()`."
             ) from error
         following = solver.step(*arguments, memory, False)[0].astype(state.dtype)
-
-        seen = dynamics.observe(state)
-        mean = state + dynamics.drift(seen, time) * dt
-        loading = dynamics.loading(seen, time) * jnp.sqrt(dt)
-        landing = lambda shock: mean + apply_loading(loading, shock, state)
-        return Move(following, normal, jnp.ones_like(normal), landing)
+        return Euler().step(dynamics, state, time, dt, normal)._replace(state=following)

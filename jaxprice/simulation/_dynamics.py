@@ -96,6 +96,10 @@ class Dynamics(eqx.Module):
             "it the shape (), or (states, independent noises)."
         )
 
+    def variances(self, state: State, time: Scalar) -> State:
+        squares = self.loading(state, time) ** 2
+        return squares if squares.shape == state.shape else squares.sum(-1)
+
     def square_root(self, state: State) -> tuple[Array, Array, Array]:
         """The volatility, boundary and direction of square-root noise."""
         noise = self.continuous.square_root_noise()

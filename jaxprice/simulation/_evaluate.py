@@ -11,8 +11,8 @@ from .._checks import Check, enforce, first_failure
 from .._errors import InputError
 from ..control._problem import AbstractProblem
 from ._chunks import Chunks, Index, as_mesh, on_each_device, over_rounds, split
+from ._compile import all_finite, compiled
 from ._kernel import Kernel
-from ._launch import all_finite, compiled
 from ._moments import Estimate, Moments
 from ._noise import Noise
 from ._plan import Plan, as_function, cast, make_plan

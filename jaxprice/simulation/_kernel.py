@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer
 
+from .._arrays import tree_where
 from .._errors import InputError
 from ..control._solution import Control, Scalar, State
 from ._martingale import martingale_increment
@@ -25,7 +26,7 @@ _SHORT_VECTOR = 4
 _MOST_STORED_STATES = 2**23
 
 
-class Point(NamedTuple):
+class Snapshot(NamedTuple):
     """A path at one time. The reward is what it has earned so far, discounted to time 0."""
 
     state: State
@@ -38,7 +39,7 @@ class Tally(NamedTuple):
 
     state: State
     earned: Float[Array, " *players"]
-    extremes: tuple[Point, Point] | None
+    extremes: tuple[Snapshot, Snapshot] | None
 
 
 class Kernel(eqx.Module):
@@ -81,7 +82,7 @@ class Kernel(eqx.Module):
             )
             moved = jax.vmap(jax.vmap(advance))(tally, normal, numbers)
             if padded:
-                moved = jax.tree.map(lambda *two: jnp.where(step < plan.steps, *two), moved, tally)
+                moved = tree_where(step < plan.steps, moved, tally)
             if saved is not None:
                 # Each step overwrites the row of the next saved time, so none needs a branch.
                 write = lambda rows, row: jax.lax.dynamic_update_index_in_dim(
@@ -121,38 +122,38 @@ class Kernel(eqx.Module):
             saved = jax.tree.map(lambda rows: jax.lax.collapse(rows, 1, 3), saved)
         return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), _unpacked(tally)), saved
 
-    def look(self, tally: Tally, step: Step) -> tuple[Point, tuple[Point, Point] | None]:
+    def look(self, tally: Tally, step: Step) -> tuple[Snapshot, tuple[Snapshot, Snapshot] | None]:
         """Where one path stands at `step`, and the lowest and highest that it has been."""
         plan, time = self.plan, self.plan.time(step)
         state = plan.dynamics.observe(tally.state)
         earned = tally.earned
         if not plan.scheme.holds_reward:
             earned += plan.lead(step) * plan.discount(step) * plan.dynamics.reward(state, time)
-        point = Point(state, plan.dynamics.control(state, time), earned)
+        snapshot = Snapshot(state, plan.dynamics.control(state, time), earned)
         if tally.extremes is None:
-            return point, None
+            return snapshot, None
         lowest, highest = tally.extremes
-        return point, (
-            jax.tree.map(jnp.minimum, lowest, point),
-            jax.tree.map(jnp.maximum, highest, point),
+        return snapshot, (
+            jax.tree.map(jnp.minimum, lowest, snapshot),
+            jax.tree.map(jnp.maximum, highest, snapshot),
         )
 
     def total(self, tally: Tally) -> Float[Array, " *players"]:
         """One path's discounted reward, with the worth of the state in which it ends."""
         plan, last = self.plan, jnp.asarray(self.plan.steps)
-        point, _ = self.look(tally, last)
+        snapshot, _ = self.look(tally, last)
         if self.terminal_value is None:
-            tail = jnp.asarray(plan.dynamics.problem.terminal_reward(point.state), plan.dtype)
+            tail = jnp.asarray(plan.dynamics.problem.terminal_reward(snapshot.state), plan.dtype)
         else:
-            tail = self._call("terminal_value", self.terminal_value, point.state, last)
-        return point.reward + plan.discount(last) * tail
+            tail = self._call("terminal_value", self.terminal_value, snapshot.state, last)
+        return snapshot.reward + plan.discount(last) * tail
 
     def _begin(self, start: State) -> Tally:
         tally = Tally(start, jnp.zeros(self.plan.reward_shape, self.plan.dtype), None)
         if not self.track_extremes:
             return tally
-        point, _ = self.look(tally, jnp.asarray(0))
-        return tally._replace(extremes=(point, point))
+        snapshot, _ = self.look(tally, jnp.asarray(0))
+        return tally._replace(extremes=(snapshot, snapshot))
 
     def _advance(self, tally: Tally, step: Step, normal: Array, noise: Noise) -> Tally:
         plan, time = self.plan, self.plan.time(step)

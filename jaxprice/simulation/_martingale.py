@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import safe_sqrt
+from .._numerics._implicit import along
 from ..control._solution import State
 from ._noise import Noise
 from ._scheme import Move
 
+# An exact trace costs one direction for each noise.
 _MOST_EXACT_TRACE = 8
 _SIGN_STREAM = 1
 
@@ -26,11 +28,7 @@ def martingale_increment(
     """
     surprise, origin = move.surprise, jnp.zeros_like(move.surprise)
     function = lambda shock: worth(move.landing(shock))
-
-    def derivatives(direction: Array) -> tuple[Array, Array]:
-        slope = lambda shock: jax.jvp(function, (shock,), (direction,))[1]
-        return jax.jvp(slope, (origin,), (direction,))
-
+    derivatives = lambda direction: along(function, origin, direction)
     if order == 1:
         return jax.jvp(function, (origin,), (surprise,))[1]
     if surprise.ndim == 0:

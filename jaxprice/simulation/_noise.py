@@ -69,9 +69,6 @@ class Noise(eqx.Module):
     path_high: Words
     step: Integer[Array, ""]
 
-    def at(self, step: Integer[Array, ""]) -> "Noise":
-        return Noise(self.seed, self.path_low, self.path_high, step)
-
     def words(self, shape: tuple[int, ...], stream: Any) -> tuple[Words, Words]:
         """Two random words for each path and each entry of `shape`."""
         first, second = self.flat_words(shape, stream)

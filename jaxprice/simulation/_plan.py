@@ -85,18 +85,19 @@ class Plan(eqx.Module):
         return jnp.asarray(sum(counts(step, i).astype(self.dtype) * end for i, end in nodes))
 
     def checks(self) -> list[Check]:
-        problem = self.dynamics.problem
-        low, high = as_box(problem.state_limits())
-        return [
-            non_negative("discount_rate", self._discount_rate),
-            *problem.parameter_checks(),
-            finite("start", self.start),
-            Check(
-                (self.start < low) | (self.start > high),
-                "`start` lies where the state cannot exist, such as a reference price below 0. "
-                "Start within the problem's `state_limits`.",
-            ),
-        ]
+        return start_checks(self.dynamics.problem, self.start)
+
+
+def start_checks(problem: AbstractProblem, start: Float[Array, "..."] | None) -> list[Check]:
+    checks = [non_negative("discount_rate", problem.discount_rate), *problem.parameter_checks()]
+    if start is None:
+        return checks
+    low, high = as_box(problem.state_limits())
+    outside = (
+        "`start` lies where the state cannot exist, such as a reference price below 0. "
+        "Start within the problem's `state_limits`."
+    )
+    return [*checks, finite("start", start), Check((start < low) | (start > high), outside)]
 
 
 def make_plan(
@@ -105,7 +106,7 @@ def make_plan(
     if not isinstance(problem, AbstractProblem):
         raise InputError(f"Simulation needs a market or a problem, not {type(problem).__name__}.")
     paths, problem = _count_paths(paths), as_arrays(problem)
-    steps, length = _count_steps(problem, horizon, dt)
+    steps, length = count_steps(problem, horizon, dt)
     start = _as_start(problem, start, paths)
     policy = as_function("policy", policy, length)
     dynamics = cast(Dynamics(problem, policy), start.dtype)
@@ -157,7 +158,7 @@ def _count_paths(paths: Any) -> int:
     return int(count)
 
 
-def _count_steps(problem: AbstractProblem, horizon: Any, dt: Any) -> tuple[int, float]:
+def count_steps(problem: AbstractProblem, horizon: Any, dt: Any) -> tuple[int, float]:
     length = _size("horizon", horizon)
     if isinstance(problem, AbstractPeriodicProblem):
         if dt is not None and _size("dt", dt) != 1:

@@ -29,7 +29,7 @@ class Move(NamedTuple):
 
 
 class AbstractScheme(eqx.Module):
-    """A way to move a state through one step of time."""
+    """A way to move a state through one step of time. Subclass it and write `step`."""
 
     # Whether control and reward rate are held over a step. If not, the rate is integrated to
     # fourth order.
@@ -46,7 +46,14 @@ class AbstractScheme(eqx.Module):
         normal: Float[Array, "..."],
         noise: Noise,
     ) -> Move:
-        """Move one path. `normal` drives it, and `noise` has further draws in streams from 2."""
+        """Move one path through one step.
+
+        Args:
+            dynamics: The problem under the policy. `observe(state)` is the nearest state within
+                the limits; `control`, `drift` and `loading` each take a state and a time.
+            normal: The standard normal that drives the step, one for each independent noise.
+            noise: `noise.normals(shape, dtype, stream)` gives two more, for streams from 2 to 199.
+        """
 
 
 class Euler(AbstractScheme):

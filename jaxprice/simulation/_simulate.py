@@ -14,8 +14,8 @@ from .._errors import InputError
 from .._results import RESULTS
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
 from ._chunks import Chunks, Index, as_mesh, on_each_device, over_rounds, split
+from ._compile import all_finite, compiled
 from ._kernel import Kernel
-from ._launch import all_finite, compiled
 from ._memory import refuse_if_too_large
 from ._plan import Plan, make_plan
 from ._scheme import AbstractScheme

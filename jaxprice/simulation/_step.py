@@ -48,10 +48,8 @@ def step(
     dynamics, length = Dynamics(problem, Held(control)), jnp.asarray(dt, state.dtype)
     time = jnp.zeros_like(length)
     reward = dynamics.reward(dynamics.observe(state), time)
-    if isinstance(problem, AbstractPeriodicProblem):
-        scheme = OwnTransition()
-    else:
-        scheme = Euler()
+    scheme = OwnTransition() if isinstance(problem, AbstractPeriodicProblem) else Euler()
+    if isinstance(scheme, Euler):
         reward = reward * annuity(jnp.asarray(problem.discount_rate, state.dtype), length)
     carry = scheme.step(dynamics, state, time, length, normal.astype(state.dtype)).state
     return Outcome(carry, dynamics.observe(carry), reward)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
-from jaxprice.neural._ascent import best_control
+from jaxprice.neural._equation import best_control
 from jaxprice.neural._functions import Frame, LearnedValue
 from jaxprice.neural._network import ShallowNetwork, pack
 from tests.markets.helpers import linear_market

@@ -6,8 +6,8 @@ from scipy import special
 
 import jaxprice as jp
 from jaxprice.simulation import _kernel
+from jaxprice.simulation._derivative_mode import MOST_FORWARD_PARAMETERS
 from jaxprice.simulation._gamma import _with_derivative
-from jaxprice.simulation._sensitivities import MOST_FORWARD_PARAMETERS
 from tests.markets.helpers import linear_market
 from tests.simulation.helpers import KEY, Autoregression, assert_mean, square_root_moments
 

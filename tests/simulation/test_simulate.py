@@ -1,3 +1,5 @@
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -35,7 +37,11 @@ def test_euler_is_the_loop_that_the_docs_describe():
     run, dt = run_market(market, Affine(-0.2, 0.9), 0.3, 4.1, jp.Euler(), [4.1, 0.7, 0.7]), 0.1
     paths = jnp.arange(PATHS, dtype=jnp.uint32)
     noise = Noise(seed_from(jax.random.key_data(KEY)), paths, jnp.uint32(0), jnp.asarray(0))
-    normals = jax.jit(jax.vmap(lambda pair: jnp.stack(noise.at(pair).normals((), jnp.float64))))
+    normals = jax.jit(
+        jax.vmap(
+            lambda pair: jnp.stack(dataclasses.replace(noise, step=pair).normals((), jnp.float64))
+        )
+    )
     state, profit, rows = np.full(PATHS, 0.3), 0.0, []
     for k, normal in enumerate(np.asarray(normals(np.arange(21))).reshape(-1, PATHS)):
         seen = np.maximum(state, 0)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..._arrays import as_box
 from ..._numerics._fixed_point import fixed_point
 from ..._numerics._implicit import without_gradient
+from ..._numerics._points import tensor_points
 from ..._results import RESULTS
 from .._problem import AbstractControlProblem
 from .._solution import Scalar, Solution, State, StateFunction, as_pointwise, make_solution
@@ -29,8 +30,7 @@ class _Arena(eqx.Module):
     window: Float[Array, "2 2"]
 
     def states(self, nodes: int) -> Float[Array, "nodes nodes 2"]:
-        axes = jnp.linspace(self.low, self.high, nodes, axis=1)
-        return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1)
+        return tensor_points(jnp.linspace(self.low, self.high, nodes, axis=1))
 
     def respond(self, tables: Tables, index: Array, free: Array) -> Solution:
         policy = _TabulatedPolicy(tables, self.low, self.high, as_box(self.game.control_bounds))

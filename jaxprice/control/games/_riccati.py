@@ -18,18 +18,8 @@ from .._residual import equation_terms
 from .._solution import Horizon, Scalar, Solution, State, as_pointwise, make_solution
 from ..riccati._coefficients import Gains, QuadraticModel, Values, scattered_states, under_policy
 from ..riccati._schedule import integrate_backwards
-from ..riccati._solver import Riccati, complete_values, judge
+from ..riccati._solver import CHECKED_TIMES, Riccati, complete_values, judge
 from ._player import Player
-
-
-class AtTime(eqx.Module):
-    """A function of the state and the time, as a function of the state."""
-
-    function: Any
-    time: Scalar
-
-    def __call__(self, state: State) -> Array:
-        return self.function(state, self.time)
 
 
 def affine_equilibrium(
@@ -50,7 +40,7 @@ def affine_equilibrium(
     else:
         horizon = jnp.asarray(horizon)
         policy, value, gains, result = integrate_backwards(model, horizon, solver.time_nodes)
-        times = jax.lax.stop_gradient(horizon) * jnp.array([0.013, 0.31, 0.68, 0.93, 0.997])
+        times = jax.lax.stop_gradient(horizon) * jnp.array(CHECKED_TIMES)
         errors = lambda time: _equation_errors(*without_gradient((game, policy, value, time)))
         residual, flow = (x.max() for x in jax.lax.map(errors, times.astype(gains.dtype)))
         # By the verification theorem, a deviation earns at most this flow until the horizon.
@@ -87,7 +77,7 @@ def _best_deviation(
     now = jnp.zeros((), states.dtype)
 
     def deviate(index: Array, matrix: Array) -> tuple[Scalar, Array]:
-        reply = Riccati().solve(Player(game, index, AtTime(policy, now)), None)  # pyright: ignore[reportCallIssue]
+        reply = Riccati().solve(Player(game, index, eqx.Partial(policy, time=now)), None)  # pyright: ignore[reportCallIssue]
         best, own = as_pointwise(reply.value), QuadraticValue(matrix)
         gains = jax.vmap(lambda state: best(state, now) - own(state, now))(states)
         return jnp.abs(gains).max(), reply.result == RESULTS.unbounded
@@ -106,7 +96,7 @@ def _equation_errors(
     """The largest error in any player's HJB equation: relative to its terms, and absolute."""
 
     def at(index: Array, state: State) -> tuple[Scalar, Scalar]:
-        player = Player(game, index, AtTime(policy, time))  # pyright: ignore[reportCallIssue]
+        player = Player(game, index, eqx.Partial(policy, time=time))  # pyright: ignore[reportCallIssue]
         own_value = lambda state, time: jnp.reshape(value(state, time), -1)[index]
         terms = lambda control: equation_terms(player, own_value, state, control, time)
         # The Hamiltonian is a parabola in the control, so three points give its summit.

@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._arrays import tree_where
 from ._discretisation import Nodal
 from ._elements import ChebyshevAxis
-from ._hamiltonian import Chooser, Local, Point
+from ._hamiltonian import Chooser, ExactSite, Local
 from ._interpolation import Mesh
 
+# Each kink takes a joint from the even spread, and markets have up to four.
 _MOST_KINKS = 8
+# Each zoom narrows a kink's place 21 times, so four leave about 1e-8 of the axis.
 _SAMPLES = 64
 _ZOOMS = 4
 
@@ -50,7 +53,7 @@ def _find_kinks(
         places = layout.coordinates(shares, 0)
         states = layout.region.to_state(places, 0)
         jet = layout.region.state_derivatives(*axis.at(values, places), places, 0)
-        points = Point(states.reshape(-1, *chooser.problem.state_shape))
+        points = ExactSite(states.reshape(-1, *chooser.problem.state_shape))
         controls = jax.vmap(chooser.best)(Local(points, list(jet[1:]), []))
         controls = controls.reshape(total, -1)
         size = jnp.abs(controls) + jnp.abs(controls).mean(0) / 100 + jnp.finfo(dtype).tiny
@@ -69,9 +72,8 @@ def _find_kinks(
         heights, index = jax.lax.top_k(spike * rough * jnp.where(wanted, 1, 1e-3), most)
         sharpest = 1 + jnp.argmax(rough.reshape(near.shape)[:, 1:-1], 1, keepdims=True)
         closer = jnp.take_along_axis(near, sharpest, 1)[:, 0]
-        if_first = (everywhere[index], heights > 0, spacing)
-        otherwise = (closer, found, spacing * 3 / (_SAMPLES - 1))
-        return jax.tree.map(lambda a, b: jnp.where(level == 0, a, b), if_first, otherwise)
+        zoomed = (closer, found, spacing * 3 / (_SAMPLES - 1))
+        return tree_where(level == 0, (everywhere[index], heights > 0, spacing), zoomed)
 
     start = (everywhere[:most], jnp.zeros(most, bool), everywhere[1])
     places, found, _ = jax.lax.fori_loop(0, 1 + _ZOOMS, look, start)

@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._arrays import as_float
+from ..._checks import require_count
 from ..._numerics._implicit import without_gradient
 from .._model import AbstractProblem
 from .._solution import Horizon, Scalar, Solution
@@ -19,20 +20,17 @@ from ._elements import ChebyshevAxis, Elements
 from ._functions import Stationary
 from ._hamiltonian import Chooser
 from ._interpolation import Mesh
-from ._pilot import Pilot, leakage
 from ._solver import (
     AbstractGridSolver,
     discount_rate,
-    optional_array,
-    optional_box,
     optional_sizes,
     per_axis,
-    require_size,
     working_dtype,
 )
 from ._spacing import Layout
 from ._stencil import Stencil
 from ._time_stepping import march
+from ._trial_solves import MOST_PILOT_NODES, Pilot, leakage
 
 # Degree and pieces along each axis, by the number of axes and by whether there is a horizon.
 _SIZES = {
@@ -43,8 +41,8 @@ _SIZES = {
     (3, False): (10, 1),
     (3, True): (6, 1),
 }
-_MOST_PILOT_NODES = {1: 256, 2: 48, 3: 16}
 _TIME_STEPS = {1: 200, 2: 64, 3: 64}
+# The joints settle in two or three rounds, unless the kinks are spurious.
 _MOST_ALIGNMENTS = 6
 
 
@@ -81,12 +79,6 @@ class Collocation(AbstractGridSolver):
     pieces: int | tuple[int, ...] | None = eqx.field(
         static=True, converter=optional_sizes, default=None
     )
-    domain: tuple[Float[Array, "..."], Float[Array, "..."]] | None = eqx.field(
-        converter=optional_box, default=None
-    )
-    tolerance: Scalar | None = eqx.field(converter=optional_array, default=None)
-    time_steps: int | None = eqx.field(static=True, default=None)
-    candidates: int = eqx.field(static=True, default=32)
     max_steps: int = eqx.field(static=True, default=25)
 
     def solve(self, problem: AbstractProblem, horizon: Horizon) -> Solution:
@@ -101,7 +93,7 @@ class Collocation(AbstractGridSolver):
         default = 1e-6 if aligning and precise else 1e-2 if axes == 1 else 5e-2
         tolerance = as_float(default) if self.tolerance is None else self.tolerance
         coarse = tuple(
-            min(max(a * b, 24), _MOST_PILOT_NODES[axes])
+            min(max(a * b, 24), MOST_PILOT_NODES[axes])
             for a, b in zip(degrees, pieces, strict=True)
         )
         leak = jnp.minimum(tolerance, default) * 1e-3
@@ -112,7 +104,7 @@ class Collocation(AbstractGridSolver):
         if horizon is not None:
             scheme = Elements(chooser, _mesh(pilot.layout, shares, degrees))
             steps = _TIME_STEPS[axes] if self.time_steps is None else self.time_steps
-            length, steps = jnp.asarray(horizon, rate.dtype), require_size("time_steps", steps, 8)
+            length, steps = jnp.asarray(horizon, rate.dtype), require_count("time_steps", steps, 8)
             table, doubt, _, steps = march(scheme, length, steps, 4, (self.max_steps, 1e-9), None)
             stencil, length = without_gradient((Stencil(chooser, pilot.mesh), length))
             rough, _, leaked, _ = march(

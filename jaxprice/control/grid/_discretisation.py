@@ -71,12 +71,7 @@ class AbstractDiscretisation(eqx.Module):
 
     def rows(self, local: Local, controls: Controls, needed: Nodal) -> tuple[Nodal, list[Nodal]]:
         """Each node's reward and coefficients, given its best control and the H that it needs."""
-        problem = self.chooser.problem
-
-        def row(site: AbstractSite, control: Array) -> tuple[Scalar, list[Scalar]]:
-            return problem.reward(site.state, control), site.coefficients(problem, control)
-
-        return jax.vmap(row)(local.site, controls)
+        return jax.vmap(lambda site, u: site.row(self.chooser.problem, u))(local.site, controls)
 
     def typical(self, values: Nodal, level: Scalar) -> Scalar:
         """The size of the value where it is wanted."""

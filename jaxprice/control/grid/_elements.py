@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
+from ..._numerics._polynomials import chebyshev_basis
 from .._model import AbstractContinuousModel
 from .._solution import Control, Scalar, State
 from ._discretisation import AbstractDiscretisation, Nodal
@@ -46,14 +47,9 @@ class ChebyshevAxis(AbstractAxis):
         piece = jnp.sum(coordinate >= self.breaks[1:-1], dtype=jnp.int32)
         stretch = 2 / (self.breaks[piece + 1] - self.breaks[piece])
         place = (coordinate - self.breaks[piece]) * stretch - 1
-        # T(n + k) = 2 T(n) T(k) − T(n − k) doubles the polynomials known at each turn.
-        known = jnp.stack([jnp.ones_like(place), place])
-        while known.size <= self.degree:
-            known = jnp.append(known, 2 * known[-1] * known[1:] - known[-2::-1])
+        basis = chebyshev_basis(place, self.degree + 1)
         series = jnp.asarray(_reference(self.degree)[1], place.dtype)
-        plain, first, second = jnp.einsum(
-            "k,okn->on", known[: self.degree + 1], series, precision="highest"
-        )
+        plain, first, second = jnp.einsum("k,okn->on", basis, series, precision="highest")
         return piece * self.degree, (plain, first * stretch, second * stretch**2)
 
     def at_middles(self, table: Float[Array, "*rest nodes"]) -> tuple[Array, Array, Array]:

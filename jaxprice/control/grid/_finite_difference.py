@@ -1,4 +1,3 @@
-import abc
 import functools
 import math
 from dataclasses import KW_ONLY
@@ -9,47 +8,46 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays import as_box, as_float
-from ..._checks import Check, positive
+from ..._arrays import as_box, as_float, optional_array
+from ..._checks import Check, positive, require_count
 from ..._errors import InputError
 from ..._numerics._implicit import without_gradient
 from .._model import AbstractProblem
 from .._solution import Horizon, Scalar, Solution
-from ._discretisation import AbstractDiscretisation, Equation, differentiable, iterate_policies
+from ._discretisation import Equation, differentiable, iterate_policies
 from ._functions import Stationary
 from ._interpolation import cubic_mesh
-from ._pilot import Pilot, central_node, leakage
 from ._solver import (
     AbstractGridSolver,
     discount_rate,
-    optional_array,
-    optional_box,
     optional_sizes,
     per_axis,
-    require_size,
     working_dtype,
 )
 from ._stencil import PenalisedStencil, Stencil
 from ._time_stepping import march
-
-_Domain = tuple[Float[Array, "..."], Float[Array, "..."]]
+from ._trial_solves import MOST_PILOT_NODES, Pilot, central_node, leakage
 
 # Nodes along each axis, by the number of axes and by whether there is a horizon.
 _NODES = {(1, False): 4096, (1, True): 1024, (2, False): 128, (2, True): 48}
 # More would only add rounding error to float32's differences.
 _FLOAT32_NODES = {1: 384, 2: 96}
-_MOST_PILOT_NODES = {1: 256, 2: 48}
 _TIME_STEPS = {1: 600, 2: 80}
 _TOLERANCE = {1: 1e-2, 2: 5e-2}
 
 
 class _AbstractDifferences(AbstractGridSolver):
-    nodes: eqx.AbstractVar[int | tuple[int, ...] | None]
-    time_steps: eqx.AbstractVar[int | None]
-    controls: eqx.AbstractVar[Float[Array, "controls *control"] | None]
+    _: KW_ONLY
+    nodes: int | tuple[int, ...] | None = eqx.field(
+        static=True, converter=optional_sizes, default=None
+    )
+    controls: Float[Array, "controls *control"] | None = eqx.field(
+        converter=optional_array, default=None
+    )
+    max_steps: int = eqx.field(static=True, default=200)
 
-    @abc.abstractmethod
-    def _scheme(self, stencil: Stencil, pilot: Pilot) -> AbstractDiscretisation: ...
+    def _scheme(self, stencil: Stencil, pilot: Pilot) -> Stencil:
+        return stencil
 
     def solve(self, problem: AbstractProblem, horizon: Horizon) -> Solution:
         problem = self._accept(problem, 2)
@@ -65,7 +63,7 @@ class _AbstractDifferences(AbstractGridSolver):
             default = min(default, _FLOAT32_NODES[axes])
         shape = per_axis("nodes", self.nodes, default, axes, 8)
         coarse = tuple(
-            min(max(n // 8 if axes == 1 else n // 3, 24), _MOST_PILOT_NODES[axes]) for n in shape
+            min(max(n // 8 if axes == 1 else n // 3, 24), MOST_PILOT_NODES[axes]) for n in shape
         )
         tolerance = as_float(_TOLERANCE[axes]) if self.tolerance is None else self.tolerance
         leak = jnp.minimum(tolerance, _TOLERANCE[axes]) * 1e-5
@@ -89,7 +87,7 @@ class _AbstractDifferences(AbstractGridSolver):
             table, *errors, stats["steps"] = march(
                 scheme,
                 jnp.asarray(horizon, rate.dtype),
-                require_size("time_steps", steps, 8),
+                require_count("time_steps", steps, 8),
                 2,
                 (self.max_steps, 1e-7),
                 functools.partial(leakage, stencil, as_float(horizon)),
@@ -124,22 +122,6 @@ class FiniteDifference(_AbstractDifferences):
         max_steps: The most policy iterations, for each time step if there is a horizon.
     """
 
-    _: KW_ONLY
-    nodes: int | tuple[int, ...] | None = eqx.field(
-        static=True, converter=optional_sizes, default=None
-    )
-    domain: _Domain | None = eqx.field(converter=optional_box, default=None)
-    tolerance: Scalar | None = eqx.field(converter=optional_array, default=None)
-    time_steps: int | None = eqx.field(static=True, default=None)
-    controls: Float[Array, "controls *control"] | None = eqx.field(
-        converter=optional_array, default=None
-    )
-    candidates: int = eqx.field(static=True, default=32)
-    max_steps: int = eqx.field(static=True, default=200)
-
-    def _scheme(self, stencil: Stencil, pilot: Pilot) -> AbstractDiscretisation:
-        return stencil
-
 
 class Penalty(_AbstractDifferences):
     """Witte and Reisinger's penalty method, on the grids of `FiniteDifference`.
@@ -159,24 +141,13 @@ class Penalty(_AbstractDifferences):
 
     _: KW_ONLY
     penalty: Scalar = eqx.field(converter=as_float, default=1e8)
-    nodes: int | tuple[int, ...] | None = eqx.field(
-        static=True, converter=optional_sizes, default=None
-    )
-    domain: _Domain | None = eqx.field(converter=optional_box, default=None)
-    tolerance: Scalar | None = eqx.field(converter=optional_array, default=None)
-    time_steps: int | None = eqx.field(static=True, default=None)
-    controls: Float[Array, "controls *control"] | None = eqx.field(
-        converter=optional_array, default=None
-    )
-    candidates: int = eqx.field(static=True, default=32)
-    max_steps: int = eqx.field(static=True, default=200)
 
     def checks(self) -> list[Check]:
         return [*super().checks(), positive("penalty", self.penalty)]
 
-    def _scheme(self, stencil: Stencil, pilot: Pilot) -> AbstractDiscretisation:
+    def _scheme(self, stencil: Stencil, pilot: Pilot) -> Stencil:
         # Any control will do. A sensible one keeps the constant in the error small.
         fixed = pilot.solved.controls[central_node(pilot.mesh, pilot.layout.centre)]
         low, high = as_box(stencil.chooser.problem.control_bounds)
         held = jnp.clip(fixed, low, high).astype(fixed.dtype)
-        return PenalisedStencil(stencil, held, self.penalty.astype(fixed.dtype))  # pyright: ignore
+        return PenalisedStencil(stencil, held, self.penalty.astype(fixed.dtype))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from .._solution import Control, Scalar, State
 from ._discretisation import Nodal
-from ._hamiltonian import Chooser, Local, Point
+from ._hamiltonian import Chooser, ExactSite, Local
 from ._interpolation import Mesh
 from ._time_stepping import History
 
@@ -46,4 +46,4 @@ class GridPolicy(eqx.Module):
 
     def __call__(self, state: State, time: Scalar) -> Control:
         state = state.astype(self.value.table.values.dtype)
-        return self.chooser(Local(Point(state), self.value.jet(state, time)[1], []))
+        return self.chooser(Local(ExactSite(state), self.value.jet(state, time)[1], []))

@@ -11,15 +11,12 @@ import itertools
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
-from ..._arrays import as_box
 from ..._numerics._implicit import without_gradient
-from ..._numerics._maximise import nan_to_lowest, polish, search, search_parabolas, with_derivatives
-from ..._numerics._maximise_vector import search_box
+from ..._numerics._maximise import polish, search_parabolas, with_derivatives
 from .._model import AbstractContinuousModel
+from .._search import ControlSearch
 from .._solution import Control, Scalar, State
 
 
@@ -53,6 +50,9 @@ class AbstractSite(eqx.Module):
     def coefficients(self, problem: AbstractContinuousModel, control: Control) -> list[Scalar]:
         """What multiplies each derivative. The first are the drifts, one for each axis."""
 
+    def row(self, problem: AbstractContinuousModel, control: Control) -> tuple[Scalar, list]:
+        return problem.reward(self.state, control), self.coefficients(problem, control)
+
     def scheme_kinks(
         self, problem: AbstractContinuousModel, low: Scalar, high: Scalar
     ) -> list[Scalar]:
@@ -60,7 +60,7 @@ class AbstractSite(eqx.Module):
         return []
 
 
-class Point(AbstractSite):
+class ExactSite(AbstractSite):
     """The equation itself. The derivatives are the slopes, the curvatures and the mixed ones."""
 
     state: State
@@ -91,8 +91,7 @@ class Local(eqx.Module):
 def merit(control: Control, args: tuple[AbstractContinuousModel, Local]) -> Scalar:
     """The Hamiltonian, less the price of leaving the grid."""
     problem, local = args
-    coefficients = local.site.coefficients(problem, control)
-    total = problem.reward(local.site.state, control)
+    total, coefficients = local.site.row(problem, control)
     for coefficient, derivative in zip(coefficients, local.derivatives, strict=True):
         total += coefficient * derivative
     for drift, wall in zip(coefficients, local.walls, strict=False):
@@ -100,63 +99,17 @@ def merit(control: Control, args: tuple[AbstractContinuousModel, Local]) -> Scal
     return total
 
 
-class Chooser(eqx.Module):
-    """Finds a problem's best control at one state.
-
-    Attributes:
-        controls: The only controls allowed, or `None` for all within the bounds.
-        widening: How many of its own widths to add to the problem's `control_window`.
-    """
-
-    problem: AbstractContinuousModel
-    controls: Float[Array, "controls *control"] | None
-    candidates: int = eqx.field(static=True)
-    widening: Scalar
-
-    def window(self, state: State) -> tuple[Control, Control]:
-        floor, ceiling = as_box(self.problem.control_bounds)
-        low, high = (end.astype(state.dtype) for end in as_box(self.problem.control_window(state)))
-        extra = jax.lax.stop_gradient(self.widening * (high - low))
-        return (
-            jnp.where(low - extra > floor, low - extra, floor).astype(state.dtype),
-            jnp.where(high + extra < ceiling, high + extra, ceiling).astype(state.dtype),
-        )
-
-    def is_cramped(self, state: State, control: Control) -> Bool[Array, ""]:
-        """Whether the control is held by the search's window, and not by the problem's bounds."""
-        if self.controls is not None:
-            return jnp.array(False)
-        (low, high), (floor, ceiling) = self.window(state), as_box(self.problem.control_bounds)
-        near = 1e-5 * (high - low)
-        return jnp.any(
-            ((control <= low + near) & (low > floor + near))
-            | ((control >= high - near) & (high < ceiling - near))
-        )
-
-    def allowed(self) -> Bool[Array, " controls"]:
-        assert self.controls is not None
-        low, high = as_box(self.problem.control_bounds)
-        # A price list made by `arange` may overshoot a bound by rounding.
-        slack = 16 * jnp.finfo(self.controls.dtype).eps * jnp.abs(self.controls)
-        inside = (self.controls >= low - slack) & (self.controls <= high + slack)
-        return inside.reshape(len(inside), -1).all(1)
-
-    def merits(self, local: Local) -> Float[Array, " controls"]:
-        heights = jax.vmap(lambda control: merit(control, (self.problem, local)))(self.controls)
-        return jnp.where(self.allowed(), nan_to_lowest(heights), -jnp.inf)
+class Chooser(ControlSearch):
+    """Finds the control that maximises the Hamiltonian at one site."""
 
     def best(self, local: Local) -> Control:
         """The best control, well enough for the Hamiltonian's value. No derivative."""
         chooser, local = without_gradient((self, local))
-        if chooser.controls is not None:
-            return chooser.controls[jnp.argmax(chooser.merits(local))]
-        low, high, *kinks = chooser._corners(local)
         args = (chooser.problem, local)
-        if low.ndim:
-            return search_box(merit, args, low, high, kinks, self.candidates)
-        if self._is_exact:
+        if chooser.controls is None and self._is_exact:
+            low, high, *kinks = chooser._corners(local)
             return search_parabolas(merit, args, low, high, kinks)
-        return search(merit, args, low, high, kinks, self.candidates, close_peaks=True)
+        return chooser.find(merit, args, local.site.state, close_peaks=True)
 
     def attach(self, local: Local, found: Control) -> Control:
         """`found`, with the derivatives of the best control."""
@@ -177,12 +130,10 @@ class Chooser(eqx.Module):
         return self.problem.is_piecewise_quadratic and not self.problem.control_shape
 
     def _corners(self, local: Local) -> list[Any]:
-        state = local.site.state
-        low, high = self.window(state)
-        kinks = [jnp.asarray(kink, state.dtype) for kink in self.problem.control_kinks(state)]
+        corners = self.corners(local.site.state)
         if self._is_exact:
-            kinks += local.site.scheme_kinks(self.problem, low, high)
-        return [low, high, *(jnp.broadcast_to(kink, low.shape) for kink in kinks)]
+            corners += local.site.scheme_kinks(self.problem, *corners[:2])
+        return corners
 
 
 def controls_at_drifts(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._numerics._points import tensor_points
 from .._solution import Scalar, State
 from ._hamiltonian import axis_pairs
 from ._spacing import Layout
@@ -102,7 +103,7 @@ class Mesh(eqx.Module):
         return jax.lax.broadcast_in_dim(along, self.shape, (axis,)).ravel()
 
     def states(self, state_shape: tuple[int, ...]) -> Float[Array, "nodes *state"]:
-        return tensor_points(self.axis_states(), state_shape)
+        return tensor_points(self.axis_states()).reshape(-1, *state_shape)
 
     def wanted(self) -> Array:
         """Marks the nodes of the cells that meet the wanted region."""
@@ -152,7 +153,8 @@ class Mesh(eqx.Module):
     def middles(self, state_shape: tuple[int, ...]) -> Float[Array, "cells *state"]:
         halfway = [(axis.nodes[1:] + axis.nodes[:-1]) / 2 for axis in self.axes]
         to_state = self.layout.region.to_state
-        return tensor_points([to_state(x, i) for i, x in enumerate(halfway)], state_shape)
+        points = tensor_points(to_state(x, i) for i, x in enumerate(halfway))
+        return points.reshape(-1, *state_shape)
 
     def jets_at_middles(self, values: Nodal) -> tuple[Array, list[Array]]:
         """`jet` in the middle of every cell, one axis at a time."""
@@ -185,9 +187,3 @@ def cubic_mesh(layout: Layout, shape: Sequence[int]) -> Mesh:
     return Mesh(
         layout, tuple(CubicAxis(layout.coordinates(shares(n), i)) for i, n in enumerate(shape))
     )
-
-
-def tensor_points(
-    along: Sequence[Float[Array, " _"]], state_shape: tuple[int, ...]
-) -> Float[Array, "points *state"]:
-    return jnp.stack(jnp.meshgrid(*along, indexing="ij"), -1).reshape(-1, *state_shape)

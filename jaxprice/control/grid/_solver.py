@@ -1,14 +1,15 @@
 """What the solvers of continuous problems on a mesh share."""
 
 import math
+from dataclasses import KW_ONLY
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays import as_box, as_float
-from ..._checks import Check, first_failure, positive
+from ..._arrays import as_box, as_float, optional_array
+from ..._checks import Check, first_failure, positive, require_count
 from ..._errors import InputError
 from ..._numerics._implicit import without_gradient
 from ..._results import RESULTS
@@ -18,17 +19,13 @@ from .._solver import AbstractSolver
 from ._discretisation import AbstractDiscretisation, Nodal
 from ._functions import GridPolicy, GridValue, Stationary
 from ._hamiltonian import Chooser
-from ._pilot import Pilot, run_pilot
 from ._region import find_region
 from ._time_stepping import History
+from ._trial_solves import Pilot, run_pilot
 from ._verification import examine
 
 # A finite horizon's pilot ends at random, at this many times the horizon's inverse.
 _PAYOUT = 2.0
-
-
-def optional_array(value: Any) -> Float[Array, "..."] | None:
-    return None if value is None else as_float(value)
 
 
 def optional_box(value: Any) -> tuple[Float[Array, "..."], Float[Array, "..."]] | None:
@@ -45,9 +42,13 @@ def optional_sizes(value: Any) -> Any:
 
 
 class AbstractGridSolver(AbstractSolver):
-    domain: eqx.AbstractVar[tuple[Float[Array, "..."], Float[Array, "..."]] | None]
-    tolerance: eqx.AbstractVar[Scalar | None]
-    candidates: eqx.AbstractVar[int]
+    _: KW_ONLY
+    domain: tuple[Float[Array, "..."], Float[Array, "..."]] | None = eqx.field(
+        converter=optional_box, default=None
+    )
+    tolerance: Scalar | None = eqx.field(converter=optional_array, default=None)
+    time_steps: int | None = eqx.field(static=True, default=None)
+    candidates: int = eqx.field(static=True, default=32)
     max_steps: eqx.AbstractVar[int]
 
     def checks(self) -> list[Check]:
@@ -75,8 +76,8 @@ class AbstractGridSolver(AbstractSolver):
             )
         if self.domain is not None and self.domain[0].shape not in ((), shape):
             raise InputError(f"`domain` must be (low, high), each of the state's shape, {shape}.")
-        require_size("candidates", self.candidates, 3)
-        require_size("max_steps", self.max_steps, 1)
+        require_count("candidates", self.candidates, 3)
+        require_count("max_steps", self.max_steps, 1)
         _require_shapes(problem)
         return problem
 
@@ -145,19 +146,13 @@ def discount_rate(problem: AbstractContinuousModel) -> Scalar:
     return jnp.asarray(problem.discount_rate, working_dtype(problem))
 
 
-def require_size(name: str, size: Any, least: int) -> int:
-    if isinstance(size, bool) or not hasattr(size, "__index__") or size < least:
-        raise InputError(f"`{name}` must be a whole number, {least} or more, not {size!r}.")
-    return int(size)
-
-
 def per_axis(name: str, sizes: Any, default: int, axes: int, least: int) -> tuple[int, ...]:
     """A size for each axis, from one for all, one for each, or `None`."""
     sizes = default if sizes is None else sizes
     sizes = sizes if isinstance(sizes, tuple) else (sizes,) * axes
     if len(sizes) != axes:
         raise InputError(f"`{name}` must be one number, or one for each of the {axes} axes.")
-    return tuple(require_size(name, size, least) for size in sizes)
+    return tuple(require_count(name, size, least) for size in sizes)
 
 
 def _require_shapes(problem: AbstractContinuousModel) -> None:

@@ -14,7 +14,15 @@ from ..._numerics._banded import Bands, Offset, shifted, solve_banded
 from .._model import AbstractContinuousModel
 from .._solution import Control, Scalar, State
 from ._discretisation import AbstractDiscretisation, Nodal
-from ._hamiltonian import AbstractSite, Chooser, Local, axis_pairs, controls_at_drifts, dynamics
+from ._hamiltonian import (
+    AbstractSite,
+    Chooser,
+    Local,
+    axis_pairs,
+    controls_at_drifts,
+    dynamics,
+    merit,
+)
 from ._interpolation import Mesh
 
 # The weight that a derivative gives to the difference between each neighbour and the node.
@@ -198,41 +206,19 @@ def _between(first: Array | float, middle: Array, last: Array | float) -> Array:
     return jnp.concatenate([ends[0], middle, ends[1]])
 
 
-class PenalisedStencil(AbstractDiscretisation):
+class PenalisedStencil(Stencil):
     """Witte and Reisinger's penalised equation, with each row divided by its total weight.
 
     A row is then a mixture of the rows of some controls: the fixed one with weight 1, and each one
     whose inequality is violated with weight `penalty`.
     """
 
-    stencil: Stencil
     fixed: Control
     penalty: Scalar
 
-    @property
-    def chooser(self) -> Chooser:
-        return self.stencil.chooser
-
-    @property
-    def mesh(self) -> Mesh:
-        return self.stencil.mesh
-
-    @property
-    def sites(self) -> Cell:
-        return self.stencil.sites
-
-    @property
-    def terms(self) -> int:
-        return self.stencil.terms
-
-    def derivatives(self, values: Nodal) -> list[Nodal]:
-        return self.stencil.derivatives(values)
-
-    def outward(self) -> list[Nodal]:
-        return self.stencil.outward()
-
-    def solve_linear(self, coefficients: list[Nodal], rate: Scalar, target: Nodal) -> Nodal:
-        return self.stencil.solve_linear(coefficients, rate, target)
+    def __init__(self, stencil: Stencil, fixed: Control, penalty: Scalar) -> None:
+        self.chooser, self.mesh, self.sites = stencil.chooser, stencil.mesh, stencil.sites
+        self.rules, self.fixed, self.penalty = stencil.rules, fixed, penalty
 
     def rows(self, local: Local, controls: Array, needed: Nodal) -> tuple[Nodal, list[Nodal]]:
         chooser, problem = self.chooser, self.chooser.problem
@@ -242,12 +228,11 @@ class PenalisedStencil(AbstractDiscretisation):
                 # Only the worst violation counts, and at the solution there always is one.
                 options, violated = best[None], jnp.ones(1, bool)
             else:
-                merits = jax.lax.stop_gradient(chooser.merits(local))
+                merits = jax.lax.stop_gradient(chooser.listed(merit, (problem, local)))
                 options, violated = chooser.controls, (merits > needed) | (merits == merits.max())
             options = jnp.concatenate([self.fixed[None], options])
             weights = jnp.append(1 / self.penalty, violated)
-            site = local.site
-            row = lambda u: (problem.reward(site.state, u), site.coefficients(problem, u))
+            row = lambda control: local.site.row(problem, control)
             mix = lambda parts: jnp.sum(jnp.where(weights > 0, parts, 0) * weights) / weights.sum()
             return jax.tree.map(mix, jax.vmap(row)(options))
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._numerics._polynomials import lagrange_weights
 from .._solution import Scalar
 from ._discretisation import (
     AbstractDiscretisation,
@@ -22,7 +23,7 @@ from ._discretisation import (
     differentiable,
     iterate_policies,
 )
-from ._pilot import central_node
+from ._trial_solves import central_node
 
 
 class History(eqx.Module):
@@ -41,11 +42,7 @@ class History(eqx.Module):
         start = position.astype(jnp.int32) - (self.width // 2 - 1)
         start = jnp.clip(start, 0, steps + 1 - self.width)
         near = ((start + jnp.arange(self.width)).astype(left.dtype) / steps) ** 3
-        weights = jnp.ones_like(near)
-        for shift in range(1, self.width):
-            other = jnp.roll(near, shift)
-            weights *= (left - other) / (near - other)
-        return start, weights
+        return start, lagrange_weights(near, left)
 
 
 def march(

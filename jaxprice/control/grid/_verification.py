@@ -1,6 +1,7 @@
 """Judges a solution found on a mesh, by the equation itself, in the middle of every cell."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ from ..._results import RESULTS
 from .._solution import Scalar
 from ._discretisation import Nodal, geometric_mean
 from ._functions import GridPolicy, Stationary
-from ._hamiltonian import Local, Point
+from ._hamiltonian import ExactSite, Local
 from ._region import Box
 
 _Cells = Float[Array, "*cells"]
@@ -103,9 +104,7 @@ def _errors(
     states = mesh.middles(problem.state_shape)
 
     def snapshot(time: Scalar) -> tuple[Scalar, Nodal]:
-        table = value.table
-        if isinstance(table, Stationary):
-            return table.level, table.values
+        table: Any = value.table
         start, weights = table.weights(time)
         levels, values = (
             jax.lax.dynamic_slice_in_dim(x, start, weights.size)
@@ -123,7 +122,7 @@ def _errors(
         here, derivatives = mesh.jets_at_middles(values)
         here, ageing = here + level, [level_rate + mesh.jets_at_middles(rates)[0]]
 
-    local = jax.lax.optimization_barrier(Local(Point(states), derivatives, []))
+    local = jax.lax.optimization_barrier(Local(ExactSite(states), derivatives, []))
     controls = jax.lax.optimization_barrier(jax.vmap(chooser.best)(local))
     terms = jax.vmap(lambda local, control: local.terms(problem, control))(local, controls)
     terms = [

@@ -4,23 +4,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..._arrays import as_box, as_float
+from ..._arrays import as_box, as_float, optional_array
 from ..._errors import InputError
-from ..._numerics._maximise import maximise, search, without_gradient
+from ..._numerics._implicit import implicit, without_gradient
+from ..._numerics._maximise import with_derivatives
 from ..._numerics._splines import SplineGrid
 from ..._results import RESULTS
 from .._model import AbstractPeriodicModel, AbstractProblem
+from .._search import ControlSearch
 from .._solution import Horizon, Scalar, Solution, make_solution
 from .._solver import AbstractSolver
 
 _Values = Float[Array, " nodes"]
 _Coefficients = Float[Array, " nodes+2"]
-
-
-def _optional_array(value: Any) -> Float[Array, "..."] | None:
-    return None if value is None else as_float(value)
 
 
 class DynamicProgramming(AbstractSolver):
@@ -43,9 +41,9 @@ class DynamicProgramming(AbstractSolver):
 
     _: KW_ONLY
     nodes: int = eqx.field(static=True, default=256)
-    controls: Float[Array, " controls"] | None = eqx.field(converter=_optional_array, default=None)
+    controls: Float[Array, " controls"] | None = eqx.field(converter=optional_array, default=None)
     candidates: int = eqx.field(static=True, default=96)
-    domain: Float[Array, " 2"] | None = eqx.field(converter=_optional_array, default=None)
+    domain: Float[Array, " 2"] | None = eqx.field(converter=optional_array, default=None)
     tolerance: Scalar = eqx.field(converter=as_float, default=5e-3)
     max_steps: int = eqx.field(static=True, default=60)
 
@@ -72,7 +70,7 @@ class DynamicProgramming(AbstractSolver):
         width = high - low
         first, last = jnp.maximum(floor, low - 3 * width), jnp.minimum(ceiling, high + 3 * width)
         grid = SplineGrid(first, last, (low + high) / 2, width / 2, self.nodes)
-        bellman = _Bellman(problem, grid, self.controls, self.candidates)
+        bellman = _Bellman(problem, self.controls, self.candidates, grid=grid)
         if horizon is None:
             continuation, steps = _iterate_policies(bellman, self.max_steps)
         else:
@@ -91,13 +89,10 @@ class DynamicProgramming(AbstractSolver):
         )
 
 
-class _Bellman(eqx.Module):
+class _Bellman(ControlSearch):
     """The Bellman operator, for a next period's value given by spline coefficients."""
 
-    problem: AbstractPeriodicModel
-    grid: SplineGrid
-    controls: Float[Array, " controls"] | None
-    candidates: int = eqx.field(static=True)
+    grid: SplineGrid = eqx.field(kw_only=True)
 
     @property
     def discount_factor(self) -> Scalar:
@@ -110,20 +105,11 @@ class _Bellman(eqx.Module):
 
     def best_control(self, state: Scalar, following: _Coefficients, smooth: bool = True) -> Scalar:
         """`smooth` asks for the control's derivatives too, which cost time to compile."""
-        if self.controls is not None:
-            worth = jax.vmap(self.worth, (None, 0, None))(state, self.controls, following)
-            return self.controls[jnp.argmax(jnp.where(self.allowed(), worth, -jnp.inf))]
-        low, high = self.problem.control_window(state)
-        kinks = self.problem.control_kinks(state)
         args = (self, state, following)
-        return (maximise if smooth else search)(_worth, args, low, high, kinks, self.candidates)
-
-    def allowed(self) -> Bool[Array, " controls"]:
-        assert self.controls is not None
-        low, high = as_box(self.problem.control_bounds)
-        # A price list made by `arange` may overshoot a bound by rounding.
-        slack = 16 * jnp.finfo(self.controls.dtype).eps * jnp.abs(self.controls)
-        return (self.controls >= low - slack) & (self.controls <= high + slack)
+        found = self.find(_worth, args, state, close_peaks=False)
+        if self.controls is not None or not smooth:
+            return found
+        return with_derivatives(_worth, args, found, self.corners(state))
 
     def best_worth(self, state: Scalar, following: _Coefficients) -> Scalar:
         return self.worth(state, self.best_control(state, following), following)
@@ -223,18 +209,16 @@ def _iterate_policies(bellman: _Bellman, max_steps: int) -> tuple[_Continuation,
     kept = end["kept"]
     fitting = jnp.where(kept["sharp"], sharp, monotone)
 
-    def bellman_error(unknowns: _Values) -> _Values:
-        following = fitting @ relative(unknowns)
-        best = jax.vmap(bellman.best_worth, (0, None))(nodes, following)
-        return relative(unknowns) + flow(unknowns) - best
+    def bellman_error(unknowns: _Values, args: tuple) -> _Values:
+        bellman, nodes, fitting, is_anchor, _ = args
+        relative = jnp.where(is_anchor, 0, unknowns)
+        best = jax.vmap(bellman.best_worth, (0, None))(nodes, fitting @ relative)
+        return relative + jnp.sum(unknowns, where=is_anchor) - best
 
-    def solve_tangent(linear: Any, target: _Values) -> _Values:
-        # By the envelope theorem the last policy's system is the Jacobian.
-        forward = lambda _, vector: jnp.linalg.solve(kept["system"], vector)
-        backward = lambda _, vector: jnp.linalg.solve(kept["system"].T, vector)
-        return jax.lax.custom_linear_solve(linear, target, forward, backward)
-
-    unknowns = jax.lax.custom_root(bellman_error, kept["unknowns"], lambda _, x: x, solve_tangent)
+    # By the envelope theorem the last policy's system is the Jacobian.
+    solve = lambda _, args, target: jnp.linalg.solve(args[-1], target)
+    args = bellman, nodes, fitting, is_anchor, kept["system"]
+    unknowns = implicit(kept["unknowns"], args, bellman_error, solve)
     level = flow(unknowns) / -jnp.expm1(-bellman.problem.discount_rate)
     return _Continuation(level[None], (fitting @ relative(unknowns))[None], True), end["steps"]
 
@@ -286,8 +270,5 @@ def _examine(
     result = RESULTS.where(escapes, RESULTS.state_leaves_region, RESULTS.successful)
     if bellman.controls is not None:
         return residual, RESULTS.where(bellman.allowed().any(), result, RESULTS.infeasible)
-    bounds, window = as_box(problem.control_bounds), jax.vmap(problem.control_window)(states)
-    at_open_end = jnp.stack(
-        [(controls == edge) & (edge != bound) for edge, bound in zip(window, bounds, strict=True)]
-    )
-    return residual, RESULTS.where(jnp.any(at_open_end & wanted), RESULTS.unbounded, result)
+    cramped = jax.vmap(bellman.is_cramped)(states, controls)
+    return residual, RESULTS.where(jnp.any(cramped & wanted), RESULTS.unbounded, result)

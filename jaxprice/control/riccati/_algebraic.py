@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool
 
+from ..._numerics._implicit import implicit
 from ..._numerics._lyapunov import Square, is_stable, matmul, solve_lyapunov
 from .._solution import Scalar
 
@@ -12,13 +13,14 @@ from .._solution import Scalar
 _MAX_SIGN_STEPS = 40
 
 
-@jax.custom_jvp
 def stabilising_root(rates: Square, steering: Square, payoff: Square) -> Square:
     """The P that makes `rates + steering P` stable, if there is one. Ask `is_root`.
 
     The columns of [I; P] span the stable subspace of the Hamiltonian matrix. Its sign function
     gives that subspace by inverses alone, where an eigendecomposition would not run on a GPU.
     """
+    coefficients = rates, steering, payoff
+    rates, steering, payoff = jax.lax.stop_gradient(coefficients)
     size = len(rates)
     pull, push = jnp.linalg.norm(payoff), jnp.linalg.norm(steering)
     balance = jnp.where((pull > 0) & (push > 0), jnp.sqrt(pull) / jnp.sqrt(push), 1)
@@ -28,18 +30,14 @@ def stabilising_root(rates: Square, steering: Square, payoff: Square) -> Square:
     root = -balance * solve_triangular(triangle, matmul(orthogonal.T, null[:, :size]))
     root = (root + root.T) / 2
     # One Newton step recovers the digits that the inverses lost.
-    closed = rates + matmul(steering, root)
-    return root + solve_lyapunov(closed.T, _terms(rates, steering, payoff, root).sum(0))
+    root -= _divide(root, (rates, steering), _terms(rates, steering, payoff, root).sum(0))
+    error = lambda root, args: _terms(args[0], args[1], args[2], root).sum(0)
+    return implicit(root, coefficients, error, _divide)
 
 
-@stabilising_root.defjvp
-def _implicit_tangent(
-    primals: tuple[Square, Square, Square], tangents: tuple[Square, Square, Square]
-) -> tuple[Square, Square]:
-    rates, steering, _ = primals
-    root = stabilising_root(*primals)
-    closed = rates + matmul(steering, root)
-    return root, solve_lyapunov(closed.T, _terms(*tangents, root).sum(0))
+def _divide(root: Square, coefficients: tuple[Square, ...], target: Square) -> Square:
+    """Solve with the equation's Jacobian, which is the closed loop's Lyapunov operator."""
+    return solve_lyapunov((coefficients[0] + matmul(coefficients[1], root)).T, -target)
 
 
 def is_root(rates: Square, steering: Square, payoff: Square, root: Square) -> Bool[Array, ""]:

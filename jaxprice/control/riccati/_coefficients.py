@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._arrays import as_box
 from ..._numerics._lyapunov import matmul
+from ..._numerics._points import even_points
 from .._solution import Control, State
 
 Values: TypeAlias = Float[Array, "players n+1 n+1"]
@@ -24,10 +25,8 @@ Forms: TypeAlias = Float[Array, "players n+1+m n+1+m"]
 
 
 def scattered_points(count: int, size: int) -> np.ndarray:
-    """Fixed points in [−1, 1]^size: two opposite corners, then a Kronecker sequence."""
-    steps = np.sqrt(2) + np.arange(size) * (np.sqrt(5) - 1) / 2
-    inner = 2 * (np.outer(np.arange(1, count - 1), steps**2) % 1) - 1
-    return np.concatenate([-np.ones((1, size)), np.ones((1, size)), inner])
+    """Fixed points in [−1, 1]^size: two opposite corners, then points spread between them."""
+    return np.vstack([-np.ones(size), np.ones(size), 2 * even_points(count - 1, size)[1:] - 1])
 
 
 def scattered_states(problem: Any, count: int) -> Float[Array, "count *state"]:

@@ -7,11 +7,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numerics._lyapunov import matmul
+from ..._numerics._polynomials import chebyshev_basis
 from ..._results import RESULTS
 from .._quadratic import AffinePolicy, QuadraticValue
 from .._solution import Scalar, State
 from ._coefficients import QuadraticModel, under_policy
 
+# Ample for any problem that stays bounded. Only 32 checkpoints are stored.
 _MAX_STEPS = 2**16
 
 
@@ -32,18 +34,10 @@ class Schedule(eqx.Module):
         place = 2 * jnp.log1p(self.rate * (self.horizon - time)) / span - 1
 
         def at_time(coefficients: Array) -> Array:
-            basis = _chebyshev_basis(place, len(coefficients))
+            basis = chebyshev_basis(place, len(coefficients))
             return jnp.tensordot(basis, coefficients, 1, precision="highest")
 
         return jax.tree.map(at_time, self.series)(state, time)
-
-
-def _chebyshev_basis(place: Scalar, count: int) -> Float[Array, " count"]:
-    # T(k + j) = 2 T(k) T(j) − T(k − j) doubles the list at each pass, and is smooth at ±1.
-    basis = jnp.stack([jnp.ones_like(place), place])
-    while len(basis) < count:
-        basis = jnp.concatenate([basis, 2 * basis[-1] * basis[1:] - basis[-2::-1]])
-    return basis[:count]
 
 
 def integrate_backwards(

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._arrays import as_box
+from ..._checks import require_count
 from ..._errors import InputError
 from ..._numerics._implicit import without_gradient
 from ..._numerics._lyapunov import Square, matmul
@@ -25,6 +26,9 @@ from ._coefficients import (
     under_policy,
 )
 from ._schedule import integrate_backwards
+
+# Shares of the horizon that fall between the time nodes, near both ends and in the middle.
+CHECKED_TIMES = (0.013, 0.31, 0.68, 0.93, 0.997)
 
 
 class Riccati(AbstractSolver):
@@ -48,8 +52,7 @@ class Riccati(AbstractSolver):
     time_nodes: int = eqx.field(static=True, default=65, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.time_nodes, int) or self.time_nodes < 2:
-            raise InputError(f"`time_nodes` must be a whole number from 2, not {self.time_nodes}.")
+        require_count("time_nodes", self.time_nodes, 2)
 
     def solve(self, problem: AbstractProblem, horizon: Horizon) -> Solution:
         if not isinstance(problem, AbstractContinuousModel):
@@ -89,7 +92,7 @@ def sampled_residual(problem: Any, policy: Any, value: Any, horizon: Horizon) ->
     at_time = lambda time: relative_residual(problem, policy, value, states, time)
     if horizon is None:
         return at_time(jnp.zeros((), states.dtype))
-    times = horizon * jnp.array([0.013, 0.31, 0.68, 0.93, 0.997], states.dtype)
+    times = horizon * jnp.array(CHECKED_TIMES, states.dtype)
     return jax.lax.map(at_time, times).max()
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._numerics._points import tensor_points
 from ..control._problem import AbstractPeriodicProblem
 from ._closed_loop import ClosedLoop, Vector
 from ._stationary_chain import (
@@ -20,12 +21,13 @@ from ._stationary_chain import (
 
 Axes = Float[Array, "n nodes"]
 
+# A pass widens the grid fourfold, so these reach far beyond any law that has a variance.
 _MAX_PASSES = 14
 # As a share of the region. A narrower law is a point for every purpose but its variance.
 _NARROWEST = 1e-3
 
 
-class Dynamics(eqx.Module):
+class NodalLoop(eqx.Module):
     """The closed loop at every node. `offsets` are the nodes' distances from `centre`."""
 
     centre: Vector
@@ -37,7 +39,7 @@ class Dynamics(eqx.Module):
     next_states: tuple[Array, Array] | None
 
     @staticmethod
-    def at(loop: ClosedLoop, centre: Vector, offsets: Axes) -> "Dynamics":
+    def at(loop: ClosedLoop, centre: Vector, offsets: Axes) -> "NodalLoop":
         def one(state: Vector) -> tuple:
             control, following = loop.control(state), None
             if isinstance(loop.problem, AbstractPeriodicProblem):
@@ -46,20 +48,20 @@ class Dynamics(eqx.Module):
             moments = loop.drift(state, control), loop.covariance(state, control)
             return control.reshape(-1), *moments, following
 
-        states = centre + mesh(offsets)
+        states = centre + tensor_points(offsets)
         tables = jax.vmap(one)(states.reshape(-1, loop.size))
         shaped = jax.tree.map(lambda x: x.reshape(*states.shape[:-1], *x.shape[1:]), tables)
-        return Dynamics(centre, offsets, *shaped)
+        return NodalLoop(centre, offsets, *shaped)
 
     @property
     def noiseless(self) -> Bool[Array, ""]:
         return jnp.all(self.covariance == 0)
 
-    def coarsened(self) -> "Dynamics":
+    def coarsened(self) -> "NodalLoop":
         """Every second node."""
         halve = (slice(None, None, 2),) * self.centre.size
         tables = self.controls, self.drift, self.covariance, self.next_states
-        return Dynamics(
+        return NodalLoop(
             self.centre, self.offsets[:, ::2], *jax.tree.map(lambda x: x[halve], tables)
         )
 
@@ -70,10 +72,6 @@ class Dynamics(eqx.Module):
         if mode is None:
             return line_weights(self.offsets[0], self.drift[:, 0], self.covariance[:, 0, 0])
         return plane_weights(plane_rates(self.offsets, self.drift, self.covariance), mode)
-
-
-def mesh(axes: Axes) -> Float[Array, "*nodes n"]:
-    return jnp.stack(jnp.meshgrid(*axes, indexing="ij"), -1)
 
 
 def marginals(weights: Float[Array, " *nodes"]) -> Axes:
@@ -106,7 +104,7 @@ class Survey(NamedTuple):
     """
 
     box: Box
-    dynamics: Dynamics
+    dynamics: NodalLoop
     weights: Float[Array, " *nodes"]
     ends: Float[Array, "2 n"]
     escaping: Bool[Array, ""]
@@ -143,7 +141,7 @@ def _node_count(loop: ClosedLoop, dtype: jnp.dtype) -> int:
 
 
 def _survey(loop: ClosedLoop, box: Box, narrowest: Vector) -> Survey:
-    dynamics = Dynamics.at(loop, box.centre, box.offsets(_node_count(loop, box.low.dtype)))
+    dynamics = NodalLoop.at(loop, box.centre, box.offsets(_node_count(loop, box.low.dtype)))
     nodes, width = box.centre[:, None] + dynamics.offsets, box.high - box.low
     if loop.size == 2:
         rates = plane_rates(dynamics.offsets, dynamics.drift, dynamics.covariance)

@@ -25,8 +25,10 @@ from ._population import Sample
 
 Function = TypeVar("Function", LearnedValue, LearnedPolicy)
 
+# A least-squares step costs the cube of the number of weights that it moves.
 MOST_POLISHED = 1024
-# The extra discount rate at no patience, in paces. A square of the state grows at up to 2.
+# The discount rate added when training starts, as a multiple of the rate at which the state moves.
+# A quadratic value grows at up to twice that rate, so 4 keeps any policy's value finite.
 _IMPATIENCE = 4.0
 
 
@@ -105,7 +107,11 @@ def first_polished(value: LearnedValue) -> int:
 def polish(
     value: LearnedValue, sample: Sample, patience: Scalar, damping: Scalar, iterations: Any
 ) -> tuple[LearnedValue, Scalar]:
-    """Levenberg–Marquardt steps on a small network, or on the last layers of a large one."""
+    """Levenberg–Marquardt steps on a small network, or on the last layers of a large one.
+
+    Each row of the Jacobian is one point's gradient, so all cost one reverse pass. optimistix
+    takes a pass for each weight or for each point: 25 times as long for 129 weights.
+    """
     first, floats = first_polished(value), value.network.floats
     start, unravel = ravel_pytree(floats[first:])
     rebuilt = lambda vector: value.holding([*floats[:first], *unravel(vector)])

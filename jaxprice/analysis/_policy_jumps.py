@@ -11,16 +11,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._numerics._points import tensor_points
 from ..control._residual import equation_terms
 from ..control.games._player import Player
 from ..markets._oligopoly import Oligopoly
 from ._closed_loop import ClosedLoop
-from ._grid import Axes, Dynamics, mesh
+from ._fitted_grid import Axes, NodalLoop
 
 _MOST_JUMPS = 32
 
 
-def nodes_following_jumps(loop: ClosedLoop, dynamics: Dynamics) -> Axes:
+def nodes_following_jumps(loop: ClosedLoop, dynamics: NodalLoop) -> Axes:
     """In one dimension: shift the two nodes beside each jump, so that they move with it."""
     offsets = dynamics.offsets[0]
     sizes, cells = jax.lax.top_k(_jump_sizes(dynamics.controls).max(-1), _MOST_JUMPS)
@@ -32,11 +33,11 @@ def nodes_following_jumps(loop: ClosedLoop, dynamics: Dynamics) -> Axes:
     return offsets.at[pairs].add((places * jnp.diff(offsets)[cells])[:, None])[None]
 
 
-def blend_across_jumps(loop: ClosedLoop, dynamics: Dynamics) -> Dynamics:
+def blend_across_jumps(loop: ClosedLoop, dynamics: NodalLoop) -> NodalLoop:
     """In two dimensions: the nodes beside a jump take in the part of the cell across it."""
     both = lambda table: jnp.stack([table, table.swapaxes(0, 1)], 1)
     # Axes: the place along a grid line, the line's direction, the line.
-    states = both(dynamics.centre + mesh(dynamics.offsets))
+    states = both(dynamics.centre + tensor_points(dynamics.offsets))
     tables = both(dynamics.controls), both(dynamics.drift)
     controls = jax.lax.stop_gradient(tables[0])
     sizes = _jump_sizes(controls)

@@ -10,7 +10,7 @@ from .._checks import Check, enforce
 from .._errors import InputError
 from .._results import RESULTS
 from ..control._solution import Control, Scalar, State
-from ._laws import GammaLaw, TabulatedLaw
+from ._marginal_laws import GammaLaw, TabulatedLaw
 
 
 class SteadyState(eqx.Module):

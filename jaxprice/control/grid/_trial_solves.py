@@ -25,6 +25,9 @@ from ._region import Box, Region
 from ._spacing import Layout
 from ._stencil import Stencil
 
+# By the number of axes. The pilot only places the grid, so it must cost a small part of the solve.
+MOST_PILOT_NODES = {1: 256, 2: 48, 3: 16}
+# Enough to widen the margin to its limit, and then to crowd the nodes.
 _MOST_PASSES = 8
 
 

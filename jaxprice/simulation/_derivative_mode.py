@@ -16,6 +16,7 @@ from jaxtyping import Array
 
 Outputs = TypeVar("Outputs")
 
+# Reverse mode costs about as much as this many sensitivities. A Jacobian may take 0.5 GB.
 MOST_FORWARD_PARAMETERS = 16
 _LARGEST_JACOBIAN = 2**26
 

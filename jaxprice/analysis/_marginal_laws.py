@@ -57,21 +57,17 @@ class GammaLaw(eqx.Module):
 
 
 def _gamma_quantile(shape: Scalar, probability: Scalar) -> Scalar:
-    """Bisect on the logarithm, then take one Newton step, which carries the gradient."""
-    frozen, target = jax.lax.stop_gradient((shape, probability))
+    """Bisection on the logarithm. It is 0 where it would underflow."""
+    import optimistix as optx
 
-    def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        low, high = bracket
-        middle = (low + high) / 2
-        below = gammainc(frozen, jnp.exp(middle)) < target
-        return jnp.where(below, middle, low), jnp.where(below, high, middle)
-
-    floor = jnp.full_like(frozen, jnp.log(jnp.finfo(shape.dtype).tiny) / 2)
-    bracket = floor, jnp.log(frozen + 10 * jnp.sqrt(frozen) + 40)
-    low, high = jax.lax.fori_loop(0, 48, halve, bracket)
-    root = jnp.exp(high)
-    step = (gammainc(shape, root) - probability) / gamma.pdf(root, frozen)
-    return jnp.where(low > floor, root - step, 0)
+    gap = lambda log, args: gammainc(args[0], jnp.exp(log)) - args[1]
+    eps, floor = float(jnp.finfo(shape.dtype).eps), jnp.log(jnp.finfo(shape.dtype).tiny) / 2
+    top = jax.lax.stop_gradient(jnp.log(shape + 10 * jnp.sqrt(shape) + 40))
+    vanishes = gap(floor, (shape, probability)) >= 0
+    args = jnp.where(vanishes, 1, shape), jnp.where(vanishes, 0.5, probability)
+    method, ends = optx.Bisection(eps, eps, flip=False), {"lower": floor, "upper": top}  # pyright: ignore
+    found = optx.root_find(gap, method, top - 1, args, ends, max_steps=64, throw=False)
+    return jnp.where(vanishes, 0, jnp.exp(found.value))
 
 
 class TabulatedLaw(eqx.Module):
