@@ -143,6 +143,8 @@ class Advice(Tabular):
     fit: Fit
     products: tuple[ProductAdvice, ...]
     _rules: Rules
+    # By the members of each shelf: its whole plan, and its constant prices.
+    _plans: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]]
 
     def __getitem__(self, name: str) -> ProductAdvice:
         return self.products[self.fit.products.index(self.fit[name])]

@@ -2,20 +2,24 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..calibration._scenarios import Scenarios
+from .._catalogue import map_chunks
+from ..control._solve import solve
+from ..markets._demand import Form, GainLoss, MixedDemand, demand_index, price_as_seen
+from ..markets._reference_price import PeriodicMarket
+from ..markets._reference_step import reference_path
 from ._advice import Advice
-from ._case import DRAWS, Case, make_case
-from ._planner import decide
 
 WEEKS = 104
 
 
 class TrueProduct(NamedTuple):
-    """`form` is as in `Scenarios`. `swing` is how far the shop has moved the price, as a share."""
+    """`swing` is how far the shop has moved the price, as a share."""
 
-    form: int
+    form: Form
     intercept: float
     slope: float
     gain: float
@@ -28,11 +32,13 @@ class TrueProduct(NamedTuple):
 
 
 SHOP = {
-    "Coffee beans": TrueProduct(0, 420, 24, 22, 22, 0.5, 10, 6.0, 10.4, 0.22),
-    "Green tea": TrueProduct(1, 6.9, 0.62, 0, 0, 1.0, 0.07, 1.7, 3.9, 0.25),
-    "Honey": TrueProduct(1, 7.0, 0.4, 0.1, 0.55, 0.4, 0.06, 4.0, 5.9, 0.22),
-    "Olive oil": TrueProduct(2, 10.2, 2.6, 2.2, 2.2, 0.8, 0.08, 5.2, 8.0, 0.25),
-    "Sea salt": TrueProduct(1, 5.0, 0.9, 0, 0, 1.0, 0.08, 0.8, 1.9, 0.0),
+    "Coffee beans": TrueProduct(Form.linear, 420, 24, 22, 22, 0.5, 10, 6.0, 10.4, 0.22),
+    "Green tea": TrueProduct(Form.exponential, 6.9, 0.62, 0, 0, 1.0, 0.07, 1.7, 3.9, 0.25),
+    "Honey": TrueProduct(Form.exponential, 7.0, 0.4, 0.1, 0.55, 0.4, 0.06, 4.0, 5.9, 0.22),
+    "Olive oil": TrueProduct(
+        Form.constant_elasticity, 10.2, 2.6, 2.2, 2.2, 0.8, 0.08, 5.2, 8.0, 0.25
+    ),
+    "Sea salt": TrueProduct(Form.exponential, 5.0, 0.9, 0, 0, 1.0, 0.08, 0.8, 1.9, 0.0),
 }
 
 
@@ -52,12 +58,12 @@ def simulated_shop(seed: int) -> dict[str, list]:
         changes = np.repeat(random.uniform(-1, 1, WEEKS), random.integers(1, 5, WEEKS))[:WEEKS]
         changes[-2:] = 0
         prices = np.round(truth.usual_price * (1 + truth.swing * changes), 2)
-        scale = np.log if truth.form == 2 else np.asarray
-        gap = scale(prices) - scale(_references(truth, prices)[:-1])
-        index = truth.intercept - truth.slope * scale(prices)
-        index -= np.where(gap < 0, truth.gain, truth.loss) * gap
+        references = reference_path(truth.usual_price, prices, truth.adaptation)[:-1]
+        seen = (price_as_seen(truth.form, price) for price in (prices, references))
+        index = demand_index(*seen, *truth[1:5])
         surprise = truth.noise * random.standard_normal(WEEKS)
-        units = np.exp(index + surprise - truth.noise**2 / 2) if truth.form else index + surprise
+        is_linear = truth.form == Form.linear
+        units = index + surprise if is_linear else np.exp(index + surprise - truth.noise**2 / 2)
         sold = np.maximum(np.round(units), 0).astype(int).tolist()
         rows += zip(
             range(1, WEEKS + 1),
@@ -71,30 +77,29 @@ def simulated_shop(seed: int) -> dict[str, list]:
     return dict(zip(headers, map(list, zip(*rows, strict=True)), strict=True))
 
 
-def _references(truth: TrueProduct, prices: np.ndarray) -> np.ndarray:
-    references = [truth.usual_price]
-    for price in prices:
-        references.append(price + np.exp(-truth.adaptation) * (references[-1] - price))
-    return np.array(references)
-
-
 def judge(advice: Advice) -> dict[str, Verdict]:
-    """Set the advice for the simulated shop beside the plan made with the truth known."""
-    rules, sales = advice._rules, advice.fit.sales
-    pairs = [(a, s) for a, s in zip(advice, sales.series, strict=True) if a.price is not None]
+    """Set the advice for the simulated shop beside dynamic programming with the truth known."""
+    sales, rows = advice.fit.sales, {}
+    rate = advice._rules.discount_rate / sales.periods_per_year
+    for product, series in zip(advice, sales.series, strict=True):
+        if product.price is not None:
+            truth = SHOP[product.product]
+            start = reference_path(truth.usual_price, series.price, truth.adaptation)[-1]
+            rows[product.product] = truth, product.fit.price_range, start, product.plan, rate
+    columns = tuple(np.array(column, float) for column in zip(*rows.values(), strict=True))
+    (verdicts,) = map_chunks(_verdicts, lambda _: columns, [0], None)
+    return {name: Verdict(*row) for name, row in zip(rows, verdicts.tolist(), strict=True)}
 
-    def true_case(row: int) -> Case:
-        product, series = pairs[row]
-        truth = SHOP[product.product]
-        known = (*truth[:6], 0, _references(truth, series.price)[-1], truth.noise)
-        fields = [np.full(DRAWS, value) for value in known] + [np.zeros((DRAWS, rules.periods))]
-        case = make_case(product.fit, Scenarios(*fields), rules, sales.periods_per_year)
-        return case._replace(baseline=np.array(product.plan) / product.current_price)
 
-    return {
-        product.product: Verdict(
-            float(best.plan[0]) * product.current_price,
-            float(1 / (1 + best.gain[0] / best.baseline_profit[0])),
-        )
-        for (product, _), best in zip(pairs, decide(true_case, len(pairs), rules), strict=True)
-    }
+@jax.vmap
+def _verdicts(row: tuple) -> jax.Array:
+    values, bounds, start, plan, rate = row
+    truth = TrueProduct(*values)
+    demand = MixedDemand(*truth[:3], GainLoss(truth.gain, truth.loss))
+    market = PeriodicMarket(demand, truth.adaptation, 0.0, rate, truth.cost, tuple(bounds))
+    best = solve(market, throw=False)
+    references = reference_path(start, plan, truth.adaptation)
+    discount = jnp.exp(-rate * jnp.arange(len(references)))
+    profit = jnp.sum(discount[:-1] * market.reward(references[:-1], plan))
+    first, last = best.value(references[np.array([0, -1])])
+    return jnp.stack([best.policy(start), profit / (first - discount[-1] * last)])

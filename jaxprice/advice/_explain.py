@@ -6,11 +6,14 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..calibration._product import ProductFit
+from ..control.periodic._plan_limits import SLACK
 from ..sales._sales import Series
 from ._advice import Gain, PriceTest, ProductAdvice
-from ._planner import Outcome
-from ._price_test import TEST_PERIODS
-from ._rules import SLACK, Rules
+from ._outcomes import Outcome, ProductOutcome
+from ._plans import is_cycle
+from ._rules import Rules
+from ._shelves import SETTLING, Shelf
+from ._suggested_test import TEST_PERIODS
 
 # A price test is suggested where doubt about demand costs this share of profit.
 _WORTH_TESTING = 0.01
@@ -38,50 +41,54 @@ def decline(fit: ProductFit, reason: str, rules: Rules) -> ProductAdvice:
     )
 
 
-def explain(fit: ProductFit, series: Series, outcome: Outcome, rules: Rules) -> ProductAdvice:
+def explain(
+    fit: ProductFit, series: Series, shelf: Shelf, outcomes: Outcome, place: int, rules: Rules
+) -> ProductAdvice:
+    """The advice for the product in one place on a shelf."""
+    outcome = ProductOutcome(*(np.asarray(field[place], float) for field in outcomes.products))  # pyright: ignore
     if not all(np.isfinite(field).all() for field in outcome):
         reason = "The fitted demand gives no finite profit over these prices. Narrow the bounds."
         return decline(fit, reason, rules)
-    scale = fit.current_price
-    plan = [scale]
-    for price in np.asarray(outcome.plan).tolist():
-        plan.append(rules.exact(fit, price * scale, plan[-1]))
+    allowed = lambda price: rules.exact(fit, float(price), fit.current_price)
+    plan = [fit.current_price]
+    for price in shelf.plan[: rules.periods, place].tolist():
+        plan.append(rules.exact(fit, price, plan[-1]))
     plan = plan[1:]
-    first_low, first_high = (
-        rules.exact(fit, price * scale, scale) for price in _interval(outcome.best_first_price)
-    )
+    constant, cycles = allowed(shelf.constant[place]), is_cycle(np.array(plan))
+
+    # The draws disagree about the next price as they do about the constant one. In a cycle either
+    # end may be the best start.
+    doubt = np.array(_interval(outcome.own_best_price)) - shelf.constant[place]
+    doubt = doubt if len(set(plan)) == 1 else doubt - np.median(doubt)
+    ends = np.array([min(plan), max(plan)] if cycles else plan[:1] * 2) + doubt
     baseline = np.asarray(outcome.baseline_profit)
     gain = _as_share(np.asarray(outcome.gain), baseline)
-    is_cycle = _is_cycle(np.array(plan))
     reason = _binding(fit, plan[0], rules)
-    curve = (baseline + np.asarray(outcome.curve_gain)) * scale
-    test_low, test_high, block = np.asarray(outcome.test).tolist()
-    test = PriceTest(
-        *(rules.exact(fit, price * scale, scale) for price in (test_low, test_high)),
-        block=round(block),
-        periods=TEST_PERIODS,
-    )
-    in_doubt = outcome.worth_of_knowing > _WORTH_TESTING * abs(np.mean(baseline + outcome.gain))
+    curve = baseline + np.asarray(outcome.curve_gain)
+    test_low, test_high, block = outcome.test.tolist()
+    test = PriceTest(allowed(test_low), allowed(test_high), round(block), TEST_PERIODS)
+    in_doubt = outcome.worth_of_knowing > _WORTH_TESTING
+    settled = shelf.plan[-SETTLING // 2 :, place]
     return ProductAdvice(
         product=fit.name,
         status="ok" if reason is None else "at_bound",
         reason=reason,
-        warnings=(*fit.warnings, *_cautions(fit, series, plan, gain, is_cycle)),
+        warnings=(*fit.warnings, *_cautions(fit, series, plan, gain, cycles)),
         fit=fit,
         price_test=test if in_doubt and test.low < test.high else None,
         price=plan[0],
-        price_interval=(min(first_low, plan[0]), max(first_high, plan[0])),
+        price_interval=(min(allowed(ends[0]), plan[0]), max(allowed(ends[1]), plan[0])),
         plan=tuple(plan),
-        is_cycle=is_cycle,
-        steady_price=plan[0] if rules.constant else float(outcome.steady_price) * scale,
+        is_cycle=cycles,
+        steady_price=float(settled.mean()) if np.ptp(shelf.plan[:, place]) else plan[0],
         profit_gain=gain,
-        extra_profit=float(np.mean(outcome.gain)) * scale,
-        constant_price=rules.exact(fit, float(outcome.constant_price) * scale, scale),
+        extra_profit=float(np.mean(outcome.gain)),
+        constant_price=constant,
         constant_gain=_as_share(np.asarray(outcome.constant_gain), baseline),
-        reference_bands=_bands(outcome.reference) * scale,
-        profit_bands=_bands(outcome.profit) * scale,
+        reference_bands=_bands(outcomes.reference[place]),
+        profit_bands=_bands(outcomes.profit[place]),
         profit_curve=np.insert(
-            _bands(curve)[::2], [0, 1], [outcome.curve_prices * scale, curve.mean(1)], 0
+            _bands(curve)[::2], [0, 1], [outcome.curve_prices, curve.mean(1)], 0
         ),
     )
 
@@ -109,14 +116,6 @@ def _as_share(
     return Gain(mean, (min(low, mean), max(high, mean)), float(np.mean(shares < 0)))
 
 
-def _is_cycle(plan: Float[np.ndarray, " periods"]) -> bool:
-    """Whether the price both climbs and falls by 5%, after any first move."""
-    later = plan[1:]
-    climbs = later > 1.05 * np.minimum.accumulate(later)
-    falls = later * 1.05 < np.maximum.accumulate(later)
-    return bool(climbs.any() and falls.any() and np.any(np.abs(np.diff(later)) > 0.02 * later[1:]))
-
-
 def _binding(fit: ProductFit, price: float, rules: Rules) -> str | None:
     """The bound or rule that the first price rests on."""
     low, high = rules.on_step(*rules.price_range(fit))
@@ -135,7 +134,7 @@ def _binding(fit: ProductFit, price: float, rules: Rules) -> str | None:
 
 
 def _cautions(
-    fit: ProductFit, series: Series, plan: list[float], gain: Gain | None, is_cycle: bool
+    fit: ProductFit, series: Series, plan: list[float], gain: Gain | None, cycles: bool
 ) -> list[str]:
     cautions = []
     low, high = fit.price_range
@@ -154,7 +153,7 @@ def _cautions(
             "Try so large a gain on a small scale first. Part of it may be sales taken from your "
             "other products, and rivals may answer."
         )
-    if is_cycle:
+    if cycles:
         cautions.append(
             "A high-low cycle earns less than stated if customers learn to wait for the low "
             "price, or stock up at it."

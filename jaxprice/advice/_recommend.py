@@ -1,4 +1,4 @@
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -7,13 +7,17 @@ from jax.sharding import Mesh
 from .._errors import InputError
 from ..calibration._calibrate import calibrate
 from ..calibration._fit import Fit
-from ..calibration._scenarios import Scenarios
+from ..control.periodic._plan_limits import Limits
 from ..sales._read import read_sales
 from ._advice import Advice
-from ._case import DRAWS, Case, make_case
 from ._explain import decline, explain
-from ._planner import decide
+from ._outcomes import assess
+from ._plans import plan_shelves
 from ._rules import Rules
+from ._shelves import DRAWS, SETTLING, Shelf, map_shelves
+
+# Products whose draws and outcomes are in memory at once, at about 60 kB each.
+_BLOCK = 1024
 
 
 def recommend(
@@ -81,20 +85,47 @@ def recommend(
         fit = calibrate(sales, pool=pool, rival_prices=rival_prices, mesh=mesh, progress=fitting)
 
     reasons = [product.reason or rules.obstacle(product) for product in fit.products]
-    usable = [index for index, reason in enumerate(reasons) if reason is None]
-    outcomes = decide(lambda row: case_of(fit, usable[row], rules), len(usable), rules, mesh)
-    products = []
-    for product, series, reason in zip(fit.products, sales.series, reasons, strict=True):
-        if reason is None:
-            products.append(explain(product, series, next(outcomes), rules))
-        else:
-            products.append(decline(product, reason, rules))
-        report(2 * len(fit) + len(products), 3 * len(fit))
-    return Advice(fit, tuple(products), rules)
+    products = [
+        reason and decline(product, reason, rules)
+        for product, reason in zip(fit.products, reasons, strict=True)
+    ]
+    groups = [[index] for index, reason in enumerate(reasons) if reason is None]
+    plans = {}
+    for block in _blocks(groups):
+        shelves = plan_shelves([load_shelf(fit, members, rules) for members in block], mesh)
+        outcomes = map_shelves(assess, shelves, mesh)
+        for members, shelf, outcome in zip(block, shelves, outcomes, strict=True):
+            plans[tuple(members)] = shelf.plan, shelf.constant
+            for place, index in enumerate(members):
+                own = fit.products[index], sales.series[index]
+                products[index] = explain(*own, shelf, outcome, place, rules)
+        report(2 * len(fit) + sum(map(bool, products)), 3 * len(fit))
+    return Advice(fit, tuple(products), rules, plans)  # pyright: ignore[reportArgumentType]
 
 
-def case_of(fit: Fit, index: int, rules: Rules) -> Case:
-    key: Any = np.array([0, rules.seed], np.uint32)
-    drawn = fit.scenarios([index], draws=DRAWS, periods=rules.periods, key=key)
-    scenarios = Scenarios(*(field[0] for field in drawn))
-    return make_case(fit.products[index], scenarios, rules, fit.sales.periods_per_year)
+def load_shelf(fit: Fit, members: Sequence[int], rules: Rules) -> Shelf:
+    products, horizon = [fit.products[index] for index in members], rules.periods + SETTLING
+    markets = fit._draw_shelf(members, DRAWS, rules.periods, rules.seed, rules.discount_rate)
+    limits = zip(*(rules.limits(product, horizon) for product in products), strict=True)
+    regular = np.array([product.current_price for product in products])
+    plan = np.tile(regular, (horizon, 1))
+    return Shelf(
+        markets, Limits(*map(np.array, limits)), regular, plan, regular, plan[:SETTLING], rules.seed
+    )
+
+
+def planned_shelves(advice: Advice) -> Iterator[tuple[Sequence[Sequence[int]], list[Shelf]]]:
+    """The shelves on which the advice rests and their members, drawn again a block at a time."""
+    for block in _blocks(list(advice._plans)):
+        shelves = [load_shelf(advice.fit, members, advice._rules) for members in block]
+        plans = [advice._plans[tuple(members)] for members in block]
+        yield (
+            block,
+            [s._replace(plan=p, constant=c) for s, (p, c) in zip(shelves, plans, strict=True)],
+        )
+
+
+def _blocks(groups: Sequence[Sequence[int]]) -> Iterator[Sequence[Sequence[int]]]:
+    ends = np.cumsum([len(members) for members in groups]) // _BLOCK
+    for block in np.unique(ends):
+        yield [groups[index] for index in np.flatnonzero(ends == block).tolist()]

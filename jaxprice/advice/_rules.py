@@ -4,12 +4,14 @@ import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
+import numpy as np
+
 from .._errors import InputError
 from ..calibration._product import ProductFit
+from ..control.periodic._plan_limits import SLACK, Limits
 
 MOST_PERIODS = 1000
-# Rules are met to this relative precision, so that 0.1 × 3 counts as a multiple of 0.1.
-SLACK = 1e-6
+_ANY_CHANGE = 1e6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +74,13 @@ class Rules:
             high = min(high, last_price * (1 + self.max_change))
         return self.on_step(low, high)
 
+    def limits(self, product: ProductFit, horizon: int) -> Limits:
+        """These rules for one product, as the planner takes them."""
+        change = _ANY_CHANGE if self.max_change is None else self.max_change
+        ratios = (np.full(horizon, ratio) for ratio in (max(1 - change, 0), 1 + change))
+        step, last = self.price_step or 0.0, product.current_price
+        return Limits(*self.price_range(product), step, last, *ratios, self.constant)
+
     def obstacle(self, product: ProductFit) -> str | None:
         """Why these rules leave no price to advise, with the remedy."""
         if math.isnan(product.cost):
@@ -98,7 +107,7 @@ class Rules:
         )
 
     def exact(self, product: ProductFit, price: float, last_price: float) -> float:
-        """A planned price, cleared of the rounding that scaling left in it."""
+        """A planned price, cleared of the rounding that the search left in it."""
         low, high = self.window(product, last_price)
         if self.price_step is not None:
             price = _tidy(round(price / self.price_step) * self.price_step)

@@ -20,6 +20,7 @@ from ._model import Model
 from ._product import ProductFit
 from ._replay import Replay
 from ._scenarios import Scenarios, draw_scenarios
+from ._shelf import DrawnShelf, Rivalry
 
 _PARAMETERS = ("intercept", "slope", "gain", "loss", "adaptation", "volatility")
 
@@ -118,6 +119,21 @@ class Fit(Tabular):
                 draw_scenarios(self._fitted[int(index) % len(self)][0], draws, periods, seed)
             )
         return Scenarios(*map(np.stack, zip(*parts, strict=True)))
+
+    def _draw_shelf(
+        self, members: Sequence[int], draws: int, periods: int, seed: int, discount_rate: float
+    ) -> DrawnShelf:
+        """Markets for series that are priced together. The discount rate is per year."""
+        key: Any = np.array([0, seed], np.uint32)
+        drawn = self.scenarios(members, draws=draws, periods=periods, key=key)
+        products = [self.products[index] for index in members]
+        return DrawnShelf(
+            Scenarios(*(np.moveaxis(field, 0, -1).astype(float) for field in drawn)),
+            Rivalry(*np.zeros((4, draws))),
+            np.array([product.current_price for product in products]),
+            np.array([product.cost for product in products]),
+            discount_rate / self.sales.periods_per_year,
+        )
 
     @cached_property
     def _indices(self) -> dict[str, int]:

@@ -182,6 +182,32 @@ DEMANDS = {
 }
 
 
+class MixedDemand(AbstractDemand):
+    """Any built-in form, chosen by a `Form` in an array, so that one batch can hold them all."""
+
+    form: Scalar = eqx.field(converter=as_float)
+    intercept: Scalar = eqx.field(converter=as_float)
+    slope: Scalar = eqx.field(converter=as_float)
+    reference_effect: Scalar | GainLoss = eqx.field(converter=_as_effect)
+
+    @staticmethod
+    def of(demand: AbstractDemand) -> "MixedDemand":
+        form = {kind: form for form, kind in DEMANDS.items()}[type(demand)]
+        effect = GainLoss(demand.gain, demand.loss)
+        return MixedDemand(float(form), demand.intercept, demand.slope, effect)
+
+    def __call__(self, price: ArrayLike, reference_price: ArrayLike) -> Float[Array, "..."]:
+        seen = (price_as_seen(self.form, jnp.asarray(p)) for p in (price, reference_price))
+        index = self._index(*seen)
+        # The cap keeps the branch that is not taken finite, and with it the gradient.
+        return jnp.where(self.form == Form.linear, index, jnp.exp(jnp.minimum(index, 60)))
+
+    def static_price(self, cost: Scalar) -> Scalar:
+        """That of the form chosen."""
+        prices = [kind(self.intercept, self.slope).static_price(cost) for kind in DEMANDS.values()]
+        return jnp.select([self.form == form for form in DEMANDS], prices)
+
+
 def _floored_log(price: Numbers) -> Any:
     # A reference price can reach 0, where values and gradients must stay finite.
     xp = namespace(price)

@@ -1,6 +1,6 @@
 """Single firms as the parts of a larger market."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arrays import as_float, is_traced
+from .._checks import Check
 from .._errors import InputError
-from ._demand import GainLoss, LinearDemand
+from ._demand import DEMANDS, GainLoss, LinearDemand, MixedDemand
 from ._price_timing import PriceTimingMarket
 from ._reference_price import ReferencePriceMarket
 
@@ -42,10 +43,10 @@ def with_extra_demand(firm: Firm, extra: Array) -> Firm:
     return eqx.tree_at(lambda f: demand_line(f).intercept, firm, replace_fn=lambda x: x + extra)
 
 
-def stack_firms(firms: Sequence[Firm] | Firm, name: str) -> Firm:
+def stack_markets(firms: Any, name: str, require: Callable[[Any, str], None] = require_firm) -> Any:
     """One market whose parameters have an entry for each firm, so that tracing costs no more."""
     if isinstance(firms, eqx.Module):
-        require_firm(firms, name)
+        require(firms, name)
         shapes = {leaf.shape for leaf in jax.tree.leaves(firms)} - {()}
         if len(shapes) != 1 or len(shape := shapes.pop()) != 1:
             raise InputError(
@@ -57,14 +58,19 @@ def stack_firms(firms: Sequence[Firm] | Firm, name: str) -> Firm:
     if not members:
         raise InputError(f"`{name}` is empty. Give it at least one market.")
     for firm in members:
-        require_firm(firm, name)
+        require(firm, name)
     if len({type(firm) for firm in members}) > 1:
         raise InputError(f"`{name}` mixes kinds of market. Give markets of one kind.")
     if any(leaf.ndim for leaf in jax.tree.leaves(members)):
         raise InputError(f"Each market in `{name}` must have single numbers as its parameters.")
     if any(firm.price_bounds is not None for firm in members):
         members = [_with_bounds(firm) for firm in members]
-    if any(map(_is_asymmetric, members)):
+    kinds = {type(demand_line(firm)) for firm in members}
+    if len(kinds) > 1:
+        if not kinds <= set(DEMANDS.values()):
+            raise InputError(f"`{name}` mixes your own demand with others. Give all the same kind.")
+        members = [eqx.tree_at(demand_line, m, replace_fn=MixedDemand.of) for m in members]
+    elif any(map(_is_asymmetric, members)):
         members = [_with_two_effects(firm) for firm in members]
     stack = jnp.stack if is_traced(members) else np.stack
     return jax.tree.map(lambda *leaves: as_float(stack(leaves)), *members)
@@ -76,9 +82,17 @@ def _with_bounds(firm: Firm) -> Firm:
 
 
 def _is_asymmetric(firm: Firm) -> bool:
-    return isinstance(firm, ReferencePriceMarket) and not firm.is_linear_symmetric
+    return isinstance(getattr(demand_line(firm), "reference_effect", None), GainLoss)
 
 
 def _with_two_effects(firm: Any) -> Firm:
     effect = GainLoss(firm.demand.gain, firm.demand.loss)
     return eqx.tree_at(lambda f: f.demand.reference_effect, firm, effect)
+
+
+def merged_checks(checks: list[Check]) -> list[Check]:
+    """One check for all the members, from checks made under `vmap`."""
+    return [
+        Check(check.failed, check.message, jax.tree.map(lambda code: code[0], check.result))
+        for check in checks
+    ]

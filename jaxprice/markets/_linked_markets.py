@@ -16,7 +16,7 @@ from .._numerics._lyapunov import matmul
 from .._results import RESULTS
 from ..control._problem import AbstractControlProblem, SquareRootNoise
 from ..control._solution import Horizon
-from ._firms import Firm, demand_line, with_extra_demand
+from ._firms import Firm, demand_line, merged_checks, with_extra_demand
 
 Vector = Float[Array, " n"]
 
@@ -90,7 +90,7 @@ class AbstractLinkedMarkets(AbstractControlProblem):
 
     def parameter_checks(self) -> list[Check]:
         return [
-            *_merged(jax.vmap(lambda firm: firm.parameter_checks())(self.stacked)),
+            *merged_checks(jax.vmap(lambda firm: firm.parameter_checks())(self.stacked)),
             finite("cross_effects", self.cross_effects),
             Check(
                 jnp.diag(self.cross_effects) != 0,
@@ -102,7 +102,7 @@ class AbstractLinkedMarkets(AbstractControlProblem):
     def checks(self, horizon: Horizon) -> list[Check]:
         general = super().checks(horizon)
         known = {check.message for check in general}
-        alone = _merged(self._each_alone(lambda firm: firm.checks(horizon)))
+        alone = merged_checks(self._each_alone(lambda firm: firm.checks(horizon)))
         if horizon is None:
             general.append(self._spiral_check())
         return general + [check for check in alone if check.message not in known]
@@ -146,11 +146,3 @@ class AbstractLinkedMarkets(AbstractControlProblem):
             jax.tree.map(lambda leaf, index=index: leaf[..., index], self.stacked)
             for index in range(self.state_shape[0])
         )
-
-
-def _merged(checks: list[Check]) -> list[Check]:
-    """One check for all the members, from checks made under `vmap`."""
-    return [
-        Check(check.failed, check.message, jax.tree.map(lambda code: code[0], check.result))
-        for check in checks
-    ]

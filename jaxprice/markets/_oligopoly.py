@@ -15,7 +15,7 @@ from ..control._solver import AbstractSolver
 from ..control.games._nash import Equilibrium, FeedbackNash
 from ..control.games._player import Player
 from ..control.riccati._solver import Riccati
-from ._firms import Firm, stack_firms
+from ._firms import Firm, stack_markets
 from ._linked_markets import AbstractLinkedMarkets, Vector, as_cross_effects
 
 
@@ -37,7 +37,7 @@ class Oligopoly(AbstractLinkedMarkets):
     cross_effects: Float[Array, "n n"]
 
     def __init__(self, firms: Sequence[Firm] | Firm, cross_effects: Any) -> None:
-        self.stacked = stack_firms(firms, "firms")
+        self.stacked = stack_markets(firms, "firms")
         self.cross_effects = as_cross_effects(cross_effects, self.stacked)
 
     @property

@@ -10,7 +10,7 @@ from .._numerics._lyapunov import matmul
 from ..control._solution import Horizon, Scalar, Solution
 from ..control._solver import AbstractSolver
 from ..control.riccati._solver import Riccati
-from ._firms import Firm, stack_firms
+from ._firms import Firm, stack_markets
 from ._linked_markets import AbstractLinkedMarkets, Vector, as_cross_effects
 
 
@@ -33,7 +33,7 @@ class ProductLine(AbstractLinkedMarkets):
     cross_effects: Float[Array, "n n"]
 
     def __init__(self, products: Sequence[Firm] | Firm, cross_effects: Any) -> None:
-        self.stacked = stack_firms(products, "products")
+        self.stacked = stack_markets(products, "products")
         self.cross_effects = as_cross_effects(cross_effects, self.stacked)
 
     @property

@@ -37,14 +37,14 @@ def reference_variance(reference: Numbers, price: Numbers, adaptation: Numbers) 
 def reference_path(start: Numbers, prices: Any, adaptation: Numbers) -> Any:
     """E r at the start of each period and after the last. Periods lie along the first axis."""
     xp = namespace(start, prices, adaptation)
-    start = start + xp.zeros_like(prices[0] * adaptation)
+    first: Any = start + xp.zeros_like(prices[0] * adaptation)
     if xp is np:
-        path = [start]
+        path = [first]
         for price in prices:
             path.append(mean_reference(path[-1], price, adaptation))
         return np.array(path)
     step = lambda reference, price: (mean_reference(reference, price, adaptation),) * 2
-    return jnp.concatenate([start[None], jax.lax.scan(step, start, prices)[1]])
+    return jnp.concatenate([first[None], jax.lax.scan(step, first, prices)[1]])
 
 
 class SquaredNormal(NamedTuple):

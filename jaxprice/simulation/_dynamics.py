@@ -13,6 +13,7 @@ from .._arrays import safe_sqrt
 from .._errors import InputError
 from ..control._model import AbstractContinuousModel, AbstractProblem
 from ..control._solution import Control, Scalar, State
+from ..control._time import at_time
 
 
 def clip(value: Array, bounds: tuple[Any, Any]) -> Array:
@@ -70,7 +71,8 @@ class Dynamics(eqx.Module):
         return clip(jnp.broadcast_to(control, shape), self.problem.control_bounds)
 
     def reward(self, state: State, time: Scalar) -> Float[Array, " *players"]:
-        return jnp.asarray(self.problem.reward(state, self.control(state, time)), state.dtype)
+        reward = at_time(self.problem.reward, time)
+        return jnp.asarray(reward(state, self.control(state, time)), state.dtype)
 
     def drift(self, state: State, time: Scalar) -> State:
         drift = jnp.asarray(self.continuous.drift(state, self.control(state, time)), state.dtype)

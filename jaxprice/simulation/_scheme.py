@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ..control._problem import AbstractPeriodicProblem
 from ..control._solution import Scalar, State
+from ..control._time import at_time
 from ._dynamics import Dynamics, Held, apply_loading
 from ._noise import Noise
 
@@ -102,7 +103,8 @@ class OwnTransition(AbstractScheme):
         assert isinstance(problem, AbstractPeriodicProblem)
         seen = dynamics.observe(state)
         control = dynamics.control(seen, time)
-        landing = lambda shock: jnp.asarray(problem.transition(seen, control, shock), state.dtype)
+        transition = at_time(problem.transition, time)
+        landing = lambda shock: jnp.asarray(transition(seen, control, shock), state.dtype)
         return Move(landing(normal), normal, jnp.ones_like(normal), landing)
 
 

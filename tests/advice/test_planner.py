@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
-from jaxprice.advice._case import DRAWS, make_case
 from jaxprice.advice._explain import explain
-from jaxprice.advice._planner import decide
+from jaxprice.advice._outcomes import assess
+from jaxprice.advice._plans import plan_shelves
 from jaxprice.advice._rules import Rules
+from jaxprice.advice._shelves import DRAWS, SETTLING, Shelf, map_shelves
 from jaxprice.calibration._product import ProductFit
 from jaxprice.calibration._scenarios import Scenarios
+from jaxprice.calibration._shelf import DrawnShelf, Rivalry
+from jaxprice.control.periodic._plan_limits import Limits
 from jaxprice.sales._sales import Series
 
 FORMS = (jp.LinearDemand, jp.ExponentialDemand, jp.ConstantElasticityDemand)
@@ -28,7 +31,9 @@ def advise(*markets, **options):
     rules = Rules(**options)
     fields = np.repeat(np.array(markets, float).T, DRAWS // len(markets), axis=1)
     rest = [np.full(DRAWS, value) for value in (0, REFERENCE, 0.1)]
-    scenarios = Scenarios(*fields, *rest, np.zeros((DRAWS, rules.periods)))
+    fields = [*fields, *rest, np.zeros((DRAWS, rules.periods))]
+    scenarios, one = Scenarios(*(field[..., None] for field in fields)), np.ones(1)
+    drawn = DrawnShelf(scenarios, Rivalry(*np.zeros((4, DRAWS))), CURRENT * one, COST * one, RATE)
     history = np.full(13, CURRENT)
     fit = ProductFit(
         name="Tea",
@@ -40,8 +45,10 @@ def advise(*markets, **options):
         fitted_units=history,
     )
     series = Series("Tea", (), 0, (), history > 0, history, history, history, history)
-    (outcome,) = decide(lambda _: make_case(fit, scenarios, rules, 52), 1, rules)
-    return explain(fit, series, outcome, rules)
+    limits = Limits(*(np.array([field]) for field in rules.limits(fit, rules.periods + SETTLING)))
+    plan = np.full((rules.periods + SETTLING, 1), CURRENT)
+    (shelf,) = plan_shelves([Shelf(drawn, limits, plan[0], plan, plan[0], plan[:SETTLING], 0)])
+    return explain(fit, series, shelf, map_shelves(assess, [shelf])[0], 0, rules)
 
 
 def play(market, plans):

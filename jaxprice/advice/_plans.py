@@ -1,0 +1,80 @@
+"""Each shelf's plan: the prices with the highest profit on average over the markets drawn."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float
+
+from ..control.periodic._plan_parts import split, totals
+from ..control.periodic._planner import best_constant, best_sequence, nearby_constant
+from ._shelves import DRAWS, SETTLING, Shelf, map_shelves
+
+# Draws come in opposite pairs, and every sixth pair is enough to search with.
+SEARCH_DRAWS = np.arange(DRAWS).reshape(-1, 2)[3::6].ravel()
+# A changing plan must beat the constant one by this share of profit to be worth the trouble.
+_WORTH_CHANGING = 2e-4
+
+
+def plan_shelves(shelves: Sequence[Shelf], mesh: Mesh | None = None) -> list[Shelf]:
+    """The shelves with their `plan`, `constant` and `sequel` filled in."""
+    planned = list(shelves)
+
+    def solve(program: Callable, tasks: dict[int, Shelf]) -> Iterator[tuple[int, np.ndarray]]:
+        results = map_shelves(program, list(tasks.values()), mesh)
+        for index, prices in zip(tasks, results, strict=True):
+            yield index, prices[..., : len(shelves[index].regular)].astype(float)
+
+    for index, constant in solve(_constant, dict(enumerate(shelves))):
+        plan = constant + 0 * shelves[index].plan
+        planned[index] = shelves[index]._replace(
+            plan=plan, constant=constant, sequel=plan[:SETTLING]
+        )
+
+    moving = {index: shelf for index, shelf in enumerate(planned) if not shelf.limits.is_held.all()}
+    cycling = {}
+    for index, plan in solve(_sequence, moving):
+        shelf = moving[index]
+        planned[index] = shelf._replace(plan=plan, sequel=plan[:SETTLING])
+        # Any other plan can start afresh later, but a cycle must be fitted to the periods left.
+        if any(map(is_cycle, plan.T)):
+            held = np.where(
+                np.arange(len(plan))[:, None] < len(plan) - SETTLING, shelf.regular, shelf.plan
+            )
+            cycling[index] = shelf._replace(plan=held, pinned=len(plan) - SETTLING)
+    for index, plan in solve(_sequence, cycling):
+        planned[index] = planned[index]._replace(sequel=plan[-SETTLING:])
+    return planned
+
+
+def is_cycle(plan: Float[np.ndarray, " periods"]) -> bool:
+    """Whether the price both climbs and falls by 5%, after any first move."""
+    later = plan[1:]
+    climbs = later > 1.05 * np.minimum.accumulate(later)
+    falls = later * 1.05 < np.maximum.accumulate(later)
+    return bool(climbs.any() and falls.any() and np.any(np.abs(np.diff(later)) > 0.02 * later[1:]))
+
+
+def _constant(shelf: Shelf) -> Float[Array, " n"]:
+    """The prices that are best in the long run, adjusted for the way there."""
+    limits = shelf.limits
+    ratios = {name: getattr(limits, name)[:, :1] for name in ("lowest_ratio", "highest_ratio")}
+    settled = shelf.markets.settled().outlooks(1, shelf.regular)
+    lasting = best_constant(*settled, limits._replace(**ratios))
+    markets = shelf.markets.some(SEARCH_DRAWS).outlooks(len(shelf.plan), lasting)
+    return nearby_constant(*markets, limits, lasting)
+
+
+def _sequence(shelf: Shelf) -> Float[Array, "periods n"]:
+    periods = len(shelf.plan)
+    few = shelf.markets.some(SEARCH_DRAWS).outlooks(periods, shelf.constant)
+    plan = best_sequence(*few, shelf.limits, shelf.plan, shelf.pinned)
+
+    markets, starts = shelf.markets.outlooks(periods, shelf.constant)
+    options = jnp.stack([shelf.plan.T, plan.T], axis=1)
+    held, moving = jax.vmap(totals)(split(markets, starts, plan), options).mean(-1).T
+    units = jax.vmap(lambda market, start: market.at(0).units(start, shelf.constant))
+    own_profit = periods * (shelf.constant - shelf.markets.cost) * units(markets, starts).mean(0)
+    return jnp.where(moving - held > _WORTH_CHANGING * jnp.abs(own_profit), plan, shelf.plan)
