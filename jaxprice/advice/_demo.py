@@ -59,8 +59,8 @@ def simulated_shop(seed: int) -> dict[str, list]:
         changes[-2:] = 0
         prices = np.round(truth.usual_price * (1 + truth.swing * changes), 2)
         references = reference_path(truth.usual_price, prices, truth.adaptation)[:-1]
-        seen = (price_as_seen(truth.form, price) for price in (prices, references))
-        index = demand_index(*seen, *truth[1:5])
+        price, reference = (price_as_seen(truth.form, own) for own in (prices, references))
+        index = demand_index(price, reference, truth.intercept, truth.slope, truth.gain, truth.loss)
         surprise = truth.noise * random.standard_normal(WEEKS)
         is_linear = truth.form == Form.linear
         units = index + surprise if is_linear else np.exp(index + surprise - truth.noise**2 / 2)

@@ -72,7 +72,7 @@ def assess(shelf: Shelf) -> Outcome:
     horizon, markets = len(shelf.plan), shelf.markets
     periods = horizon - SETTLING
     alone = split(*markets.outlooks(horizon, shelf.constant), shelf.plan)
-    noise = markets.products.noise.T
+    noise = jnp.asarray(markets.products.noise).T
     products = jax.vmap(_assess_product)(
         alone, shelf.limits, shelf.plan.T, shelf.sequel.T, shelf.constant, noise
     )
@@ -99,8 +99,10 @@ def assess(shelf: Shelf) -> Outcome:
     is_linear = Form.linear == markets.products.form.T
     sold = jnp.where(is_linear, units[0] + surprise, units[0] * jnp.exp(surprise - noise**2 / 2))
     profit = (shelf.plan[:periods] - markets.cost)[..., None] * jnp.maximum(sold, 0)
-    by_product = (field.swapaxes(0, 1) for field in (reference[0], profit))
-    return Outcome(products, *by_product, within[1], whole[0] - _best_sequel(whole[1:, None])[0])
+    reference, profit = reference[0].swapaxes(0, 1), profit.swapaxes(0, 1)
+    return Outcome(
+        products, reference, profit, within[1], whole[0] - _best_sequel(whole[1:, None])[0]
+    )
 
 
 def _assess_product(

@@ -77,9 +77,9 @@ class Rules:
     def limits(self, product: ProductFit, horizon: int) -> Limits:
         """These rules for one product, as the planner takes them."""
         change = _ANY_CHANGE if self.max_change is None else self.max_change
-        ratios = (np.full(horizon, ratio) for ratio in (max(1 - change, 0), 1 + change))
-        step, last = self.price_step or 0.0, product.current_price
-        return Limits(*self.price_range(product), step, last, *ratios, self.constant)
+        fall, rise = (np.full(horizon, ratio) for ratio in (max(1 - change, 0), 1 + change))
+        (low, high), step = self.price_range(product), self.price_step or 0.0
+        return Limits(low, high, step, product.current_price, fall, rise, self.constant)
 
     def obstacle(self, product: ProductFit) -> str | None:
         """Why these rules leave no price to advise, with the remedy."""
