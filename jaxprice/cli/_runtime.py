@@ -1,13 +1,20 @@
 """What every command does before and around its work."""
 
 import contextlib
+import glob
 import os
+import re
+import stat
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from .._errors import InputError
 from .._text import printable
+
+_UNREADABLE = r"Error reading persistent compilation cache entry for '(.+?)'"
 
 
 def prepare_jax() -> None:
@@ -16,16 +23,58 @@ def prepare_jax() -> None:
     import platformdirs
 
     jax.config.update("jax_enable_x64", True)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = platformdirs.user_cache_path("jaxprice")
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:
-            return
-        if not os.access(folder, os.W_OK):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    place = os.environ.get("JAX_COMPILATION_CACHE_DIR", platformdirs.user_cache_dir("jaxprice"))
+    if place and "://" not in place:
+        folder = _usable_cache(Path(place))
+        jax.config.update("jax_compilation_cache_dir", folder and str(folder))
+        if folder is not None:
+            _drop_damaged_entries(folder)
+
+
+def _usable_cache(folder: Path) -> Path | None:
+    """The folder, unless others could put a program in it, which this process would then run."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder = folder.resolve()
+        exposed = next(filter(_open_to_others, (folder, *folder.parents)), None)
+        if os.name == "posix" and folder.stat().st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+            exposed = folder
+    except OSError:
+        return None
+    if exposed is not None:
+        tell(
+            [
+                f"Compiled programs are not kept, as other users can write to {exposed}. Set "
+                "JAX_COMPILATION_CACHE_DIR to a folder that is yours alone."
+            ]
+        )
+    return folder if exposed is None and os.access(folder, os.W_OK) else None
+
+
+def _open_to_others(folder: Path) -> bool:
+    """Whether another user could replace what is in it. In a sticky folder, like /tmp, none can."""
+    if os.name != "posix":
+        return False
+    status = folder.stat()
+    writable = status.st_mode & stat.S_IWOTH and not status.st_mode & stat.S_ISVTX
+    return bool(writable) or status.st_uid not in (0, os.geteuid())
+
+
+def _drop_damaged_entries(folder: Path) -> None:
+    """JAX never overwrites an entry, so one that a killed run cut short must be removed."""
+
+    def on_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+        # The warning names the function, but not which of its entries it was.
+        if found := re.match(_UNREADABLE, str(message)):
+            for entry in folder.glob(f"{glob.escape(found[1])}-*"):
+                with contextlib.suppress(OSError):
+                    entry.unlink()
+        else:
+            show(message, *details, **more)
+
+    show, warnings.showwarning = warnings.showwarning, on_warning
+    warnings.filterwarnings("always", _UNREADABLE)
 
 
 def tell(lines: Iterable[str]) -> None:
