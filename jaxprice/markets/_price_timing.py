@@ -100,10 +100,16 @@ class PriceTimingMarket(AbstractControlProblem):
     @property
     def state_bounds(self) -> tuple[Scalar, Scalar]:
         """From a new firm's 0, or from as far below as the noise reaches, up to the ceiling."""
-        sales, growth = self._best_sales()
-        speed = jnp.where(growth < 0, -growth, jnp.inf)
-        # In the long run ceiling − r is Gamma, with this mean and scale.
-        gap, scale = self.ceiling - sales / speed, self.volatility**2 / (2 * speed)
+        # A firm that ignores the future sells off its margin in the time `hasty`. A patient one
+        # takes longer, by at most the geometric mean of that and the time over which it discounts.
+        margin, growth = self._margin()
+        fades = growth < 0
+        fading = jnp.where(fades, -growth, 1)
+        hasty = fades * 2 / (self.slope * fading)
+        discount = jnp.where(self.discount_rate > 0, self.discount_rate, jnp.inf)
+        duration = hasty + safe_sqrt(hasty / discount)
+        # In the long run ceiling − r is then Gamma, with about this mean and scale.
+        gap, scale = self.ceiling - fades * margin / fading, self.volatility**2 * duration / 2
         reach = gap + 6 * safe_sqrt(gap * scale) + 10 * scale
         low = jnp.minimum(self.ceiling - reach, 0) - 0.1 * self.ceiling
         return jax.lax.stop_gradient((low, self.ceiling))

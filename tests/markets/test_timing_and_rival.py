@@ -79,3 +79,15 @@ def test_a_rival_with_no_effect_leaves_a_monopoly():
     solution, alone = jp.solve(market), jp.solve(market.market)
     assert_allclose(solution.policy(STATES), alone.policy(STATES[:, 0]), rtol=1e-10)
     assert_allclose(solution.value(STATES), alone.value(STATES[:, 0]), rtol=1e-10)
+
+
+@pytest.mark.parametrize("changes", [{}, {"volatility": 2.0}, {"discount_rate": 0.005}])
+def test_the_timing_region_holds_the_steady_state_without_knowing_the_solution(
+    changes, monkeypatch
+):
+    market = timing_market(**changes)
+    lowest = jp.steady_state(market).quantile(1e-4)
+    monkeypatch.delattr(jp.PriceTimingMarket, "_shadow_price")
+    low, high = market.state_bounds
+    assert low < lowest < high
+    assert np.isfinite(market.control_window(low)).all()
