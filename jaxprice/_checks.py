@@ -5,7 +5,6 @@ then holds no host callback, so it can be cached on disk, and an eager call fail
 message.
 """
 
-import operator
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -50,17 +49,6 @@ def ordered(name: str, bounds: tuple[Any, Any]) -> Check:
     )
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
-    """A size, as a Python integer. Sizes are never traced, so a bad one raises at once."""
-    try:
-        count = int(value) if isinstance(value, float) and value % 1 == 0 else operator.index(value)
-        if count >= least:
-            return count
-    except TypeError:
-        pass
-    raise InputError(f"`{name}` must be a whole number, {least} or more, not {value!r}.")
-
-
 def first_failure(checks: Sequence[Check], otherwise: RESULTS = RESULTS.successful) -> RESULTS:
     """The result code of the first check that failed."""
     result = otherwise
@@ -97,3 +85,10 @@ def require_count(name: str, size: Any, least: int) -> int:
     if isinstance(size, bool) or not hasattr(size, "__index__") or size < least:
         raise InputError(f"`{name}` must be a whole number, {least} or more, not {size!r}.")
     return int(size)
+
+
+def as_count(name: str, size: Any, least: int = 1) -> int:
+    """As `require_count`, for arguments that also take a whole float."""
+    return require_count(
+        name, int(size) if isinstance(size, float) and size % 1 == 0 else size, least
+    )
