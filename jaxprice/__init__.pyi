@@ -58,6 +58,7 @@ from .neural._grade import Grade as Grade
 from .neural._grade import grade as grade
 from .neural._hjb import NeuralHJB as NeuralHJB
 from .neural._make_gym import gymnasium_environment as gymnasium_environment
+from .neural._make_gym import gymnasium_vector_environment as gymnasium_vector_environment
 from .neural._policy_gradient import PolicyGradient as PolicyGradient
 from .neural._storage import load_solution as load_solution
 from .neural._storage import save_solution as save_solution

@@ -1,4 +1,6 @@
 import copy
+import multiprocessing
+import pickle
 import subprocess
 import sys
 
@@ -7,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from gymnasium.vector import AsyncVectorEnv
 
 import jaxprice as jp
 from tests.markets.helpers import linear_market
@@ -58,6 +61,48 @@ def test_a_horizon_terminates_pays_and_is_observed():
     with pytest.raises(jp.InputError, match="finite number"):
         environment.step([np.nan])
     assert copy.deepcopy(environment).reset(seed=0)[0].tolist() == [0, 0]
+
+
+def test_copies_in_mid_episode_go_on_alike_under_any_generator():
+    environment = jp.gymnasium_environment(MARKET, dt=0.1)
+    first = environment.reset(seed=0)[0]
+    environment.step(1.0)
+    copies = [environment, copy.deepcopy(environment), pickle.loads(pickle.dumps(environment))]
+    with jax.default_prng_impl("rbg"):
+        assert len({one.step(1.0)[0].item() for one in copies}) == 1
+        assert copies[1].reset(seed=0)[0] == first
+        plain = environment.environment
+        now = plain.reset(jax.random.key(0))
+        assert plain.step(now, 1.0, jax.random.key(1)).state != now.state
+
+
+def test_the_vector_environment_restarts_each_copy_on_the_step_after_its_end():
+    many = jp.gymnasium_vector_environment(Salvage(), 3, horizon=2)
+    start, _ = many.reset(seed=0)
+    assert start in many.observation_space and len(set(start[:, 0])) == 3
+    actions = np.array([[0.0], [0.5], [5.0]])
+    steps = [many.step(actions) for _ in range(4)]
+    np.testing.assert_allclose(steps[0][0], start + [[0, 1], [0.5, 1], [1, 1]], rtol=1e-6)
+    np.testing.assert_allclose(steps[1][1], 5 * start[:, 0] + [0, 4.5, 9], rtol=1e-6)
+    assert [step[2].all() for step in steps] == [False, True, False, False]
+    assert not steps[2][1].any() and not steps[2][0][:, 1].any()
+    assert len({*steps[2][0][:, 0], *start[:, 0]}) == 6
+    assert (pickle.loads(pickle.dumps(many)).step(actions)[0] == many.step(actions)[0]).all()
+    with pytest.raises(jp.InputError, match="each of 3 copies"):
+        many.step([0.0])
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
+@pytest.mark.filterwarnings("ignore")
+def test_forked_workers_fail_at_once_with_the_remedy():
+    make = lambda: jp.gymnasium_environment(linear_market(), dt=0.1)
+    workers = AsyncVectorEnv([make], context="fork")
+    try:
+        workers.reset_async(seed=0)
+        with pytest.raises(jp.InputError, match="spawn"):
+            workers.reset_wait(timeout=60)
+    finally:
+        workers.close(terminate=True)
 
 
 def _game():
