@@ -110,6 +110,8 @@ class PriceTimingMarket(AbstractControlProblem):
         duration = hasty + safe_sqrt(hasty / discount)
         # In the long run ceiling − r is then Gamma, with about this mean and scale.
         gap, scale = self.ceiling - fades * margin / fading, self.volatility**2 * duration / 2
+        # The patient firm also holds back against the noise.
+        gap += fades * self.volatility**2 / (2 * discount)
         reach = gap + 6 * safe_sqrt(gap * scale) + 10 * scale
         low = jnp.minimum(self.ceiling - reach, 0) - 0.1 * self.ceiling
         return jax.lax.stop_gradient((low, self.ceiling))

@@ -81,7 +81,9 @@ def test_a_rival_with_no_effect_leaves_a_monopoly():
     assert_allclose(solution.value(STATES), alone.value(STATES[:, 0]), rtol=1e-10)
 
 
-@pytest.mark.parametrize("changes", [{}, {"volatility": 2.0}, {"discount_rate": 0.005}])
+@pytest.mark.parametrize(
+    "changes", [{}, {"volatility": 2.0}, {"discount_rate": 0.005, "volatility": 2.0}]
+)
 def test_the_timing_region_holds_the_steady_state_without_knowing_the_solution(
     changes, monkeypatch
 ):
