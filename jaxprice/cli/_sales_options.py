@@ -45,6 +45,14 @@ class SalesOptions(FormatOptions):
     """The columns that tell one series from another, as in store,sku, or "none"."""
     covariates: Annotated[str | None, Parameter(group=COLUMNS)] = None
     """Other columns that move demand, as in display,holiday, or "none"."""
+    category: Annotated[str | None, Parameter(group=COLUMNS)] = None
+    """The column that says which products may compete; "none" prices each alone."""
+    zone: Annotated[str | None, Parameter(group=COLUMNS)] = None
+    """The column that says which stores share one price list."""
+    out_of_stock: Annotated[str | None, Parameter(group=COLUMNS)] = None
+    """The column of flags for an empty shelf, or of its share of the period."""
+    instruments: Annotated[str | None, Parameter(group=COLUMNS)] = None
+    """Columns that move the price but not demand, as in waves,fuel."""
     period: Annotated[str | None, Parameter(group=COLUMNS)] = None
     """The length of a period: day, week, month, quarter, year, or a multiple like "2 weeks"."""
     rows: Annotated[Literal["totals", "lines"] | None, Parameter(group=COLUMNS)] = None

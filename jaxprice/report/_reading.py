@@ -14,6 +14,7 @@ def describe_reading(table: Sales | PriceLog) -> list[str]:
     if isinstance(table, Sales):
         taken["product"] = _quoted(table.product_columns)
         taken["covariates"] = _quoted(table.covariate_names)
+        taken["instruments"] = _quoted(table.instrument_names)
         longest = max(len(series.times) for series in table.series)
         lines.append(
             f"Read {len(table.series):,} series of {'up to ' * (len(table.series) > 1)}"

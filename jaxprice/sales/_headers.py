@@ -68,6 +68,14 @@ _PATTERNS = {
     "place": f"(?:region|market|city|state|country|area|zone|territory)(?:name|{_NUMBER})?",
     "invoice": f"(?:{_SALE}|sale|txn)(?:{_NUMBER}|nummer|ref)|invoice|receipt|transaction",
     "customer": f"(?:customer|client|buyer|user|cashier|payment)(?:name|type|method|{_NUMBER})?",
+    "category": f"(?:{_ITEM}|main)?(?:category|categories|[ck]ategori[ae]|warengruppe)"
+    f"(?:name|desc|{_NUMBER})?|cat(?:{_NUMBER})|(?:{_ITEM})(?:group|family)",
+    "subcategory": f"(?:{_ITEM})?sub(?:category|class|department)(?:name|desc|{_NUMBER})?",
+    "department": f"(?:department|dept|abteilung|rayon)(?:name|desc|{_NUMBER})?",
+    "out of stock": "(?:is|was)?(?:outofstock|oos|stockouts?|soldout|ausverkauft)"
+    "(?:flag|share|rate|pct|percent)?",
+    "in stock": "(?:is|was)?(?:instock|available|availability|onshelf)(?:flag|share|rate|pct)?",
+    "percentage": ".*(?:pct|percent|percentage|prozent|perc)(?:off)?|(?:pct|percent).*",
     "index": r"unnamed\d*|column\d+|index|indexlevel\d|level\d|row|rowid|rownames|id|x|no"
     "|order|line|",
 }

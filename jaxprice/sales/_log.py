@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import InputError
-from ._calendar import strays
-from ._columns import Columns, Names, mentioned, require_units_not_money
 from ._headers import meaning_any
-from ._numbers import NumberReader
-from ._rows import keep_timed_rows, repeats
-from ._source import load_table
 from ._table import Format, Table
 from ._wording import counted, listed, quoted
+from .cells._numbers import NumberReader
+from .columns._columns import Columns, Names, mentioned, require_units_not_money
+from .files._source import load_table
+from .histories._calendar import strays
+from .histories._rows import keep_timed_rows, repeats
 
 _PRICES = ("price", "rival_price")
 

@@ -10,18 +10,20 @@ from typing import Any, Literal
 import numpy as np
 
 from .._errors import InputError
-from . import _checks, _gather, _products
-from ._calendar import Calendar, Period, dated_calendar, numbered_calendar
-from ._columns import Columns, Names, mentioned, require_units_not_money
-from ._covariates import choose_covariates
 from ._headers import meaning_any
-from ._numbers import NumberReader
-from ._products import Products
-from ._rows import Faults, Rows, keep_timed_rows
 from ._sales import Sales, Series
-from ._source import load_table
 from ._table import Format, Table
 from ._wording import counted, listed, option, quoted
+from .cells._numbers import NumberReader
+from .columns._columns import Columns, Names, mentioned, require_units_not_money
+from .files._source import load_table
+from .histories import _checks, _gather, _products
+from .histories._calendar import Calendar, Period, dated_calendar, numbered_calendar
+from .histories._conditions import read_instruments, read_out_of_stock
+from .histories._covariates import choose_covariates
+from .histories._groups import read_groups
+from .histories._products import Products
+from .histories._rows import Faults, Rows, keep_timed_rows
 
 
 def read_sales(
@@ -43,6 +45,10 @@ def read_sales(
     decimal: Literal["point", "comma"] | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     sheet: str | None = None,
+    category: str | None = None,
+    zone: str | None = None,
+    out_of_stock: str | None = None,
+    instruments: Names = None,
 ) -> Sales:
     """Read sales histories from a file or a data frame.
 
@@ -73,6 +79,10 @@ def read_sales(
         decimal: The decimal mark.
         date_order: The order of day, month and year in dates such as 01/02/24.
         sheet: The name of the workbook's sheet.
+        category: The column that says which products may compete. "none" prices each alone.
+        zone: The column that says which stores share one price list.
+        out_of_stock: The column of flags for an empty shelf, or of its share of the period.
+        instruments: Columns that move the price but not demand.
 
     Raises:
         InputError: If the file cannot be read, or could be read in two ways. The message names
@@ -80,8 +90,11 @@ def read_sales(
     """
     _require_valid_options(cost, margin, rows, duplicates)
     names = {"time": time, "price": price, "units": units, "cost_column": cost_column}
-    names |= {"product": product, "covariates": covariates}
+    names |= {"product": product, "covariates": covariates, "category": category, "zone": zone}
+    names |= {"out_of_stock": out_of_stock, "instruments": instruments}
     if isinstance(source, Sales):
+        if category == "none":
+            source, names["category"] = _priced_alone(source), None
         others = (period, rows, duplicates, encoding, separator, decimal, date_order, sheet)
         if any(value is not None for value in (*names.values(), *others)):
             raise InputError(
@@ -127,8 +140,14 @@ def read_sales(
     _checks.check_costs(table, body, headers, faults)
     _checks.require_prices_per_unit(columns, body, headers, lines)
     body = _checks.with_sound_times(table, body, time_headers[-1], times.dated, faults)
+    groups = read_groups(columns, products)
+    headers |= {role: header for role, (header, _) in groups.items()}
+    shelf, levers = read_out_of_stock(columns, reader), read_instruments(columns, reader)
     extras = choose_covariates(columns, reader, body, faults, lines)
-    body = body.with_columns(list(extras.values()))
+    apart = [*levers.values(), *([] if shelf is None else [shelf])]
+    body = body.with_columns([*extras.values(), *(column[body.position] for column in apart)])
+    if shelf is not None:
+        headers["out_of_stock"] = columns.required("out_of_stock")
     if lines:
         body = _gather.usable_lines(table, body, duplicates)
     else:
@@ -147,7 +166,7 @@ def read_sales(
         entries = _gather.gather(table, body, calendar, products.stores(), lines)
     else:
         entries = _gather.one_row_each(table, body, calendar, faults)
-    series = _series(table, entries, products, calendar, faults)
+    series = _series(table, entries, products, calendar, faults, groups, len(extras), len(levers))
     sales = Sales(
         series=series,
         product_columns=products.headers,
@@ -156,8 +175,11 @@ def read_sales(
         period=calendar.period.name,
         periods_per_year=calendar.period.per_year,
         columns={"time": ", ".join(time_headers), **headers},
-        unused_columns=tuple(columns.free),
+        unused_columns=tuple(columns.unused),
         notes=tuple(table.notes),
+        times=calendar.labels[entries.place.min() : entries.place.max() + 1],
+        instrument_names=tuple(levers),
+        price_alone=columns.given("category") == [],
     )
     return _with_cost(sales, cost, margin, replaces=cost_column is None)
 
@@ -199,6 +221,9 @@ def _series(
     products: Products,
     calendar: Calendar,
     faults: Faults,
+    groups: dict[str, tuple[str, list[str | None]]],
+    covariates: int,
+    instruments: int,
 ) -> tuple[Series, ...]:
     """Spread the entries over each series' own stretch of the calendar."""
     bounds = np.searchsorted(entries.series, np.arange(len(products.labels) + 1))
@@ -215,6 +240,11 @@ def _series(
         values[:, place - first] = entries.values[start:stop].T
         recorded = np.zeros(last - first + 1, bool)
         recorded[place - first] = True
+        filled = np.zeros(last - first + 1, bool)
+        if entries.filled is not None:
+            filled[place - first] = entries.filled[start:stop]
+        values[3 + covariates :, filled] = np.nan
+        levers, shelf = np.split(values[3 + covariates :], [instruments])
         series.append(
             Series(
                 name=products.name(one),
@@ -225,8 +255,14 @@ def _series(
                 price=values[0],
                 units=values[1],
                 cost=values[2],
-                covariates=values[3:].T,
+                covariates=values[3 : 3 + covariates].T,
                 problem=faults.reasons.get(one),
+                product=products.product(one),
+                store=products.store(one),
+                out_of_stock=np.nan_to_num(shelf[0]) if len(shelf) else None,
+                instruments=levers.T if instruments else None,
+                price_filled=filled,
+                **{role: each[one] for role, (_, each) in groups.items()},
             )
         )
     series.sort(key=lambda one: (one.name, one.labels))
@@ -240,6 +276,12 @@ def _series(
             f"{listed((one.name for one in faulty), most=3)}. {faulty[0].problem}"
         )
     return tuple(series)
+
+
+def _priced_alone(sales: Sales) -> Sales:
+    series = tuple(replace(one, category=None) for one in sales.series)
+    columns = {role: header for role, header in sales.columns.items() if role != "category"}
+    return replace(sales, series=series, columns=columns, price_alone=True)
 
 
 def _with_cost(sales: Sales, cost: float | None, margin: float | None, replaces: bool) -> Sales:

@@ -21,6 +21,14 @@ class Series:
         cost: Money per unit; NaN where none is known.
         covariates: One column for each of `Sales.covariate_names`.
         problem: Why this series cannot be used, with the remedy, or `None`.
+        product: The name without the store.
+        store: The value under `Sales.store_column`, if there is one.
+        category: The group of products that may compete with this one, if the file names it.
+        zone: The group of stores that share one price list, if the file names it.
+        out_of_stock: The share of each period with an empty shelf, and 0 where the file does not
+            say. `None` unless such a column was named.
+        instruments: One column for each of `Sales.instrument_names`, or `None` if there are none.
+        price_filled: Where nothing sold, and the price is only that of the last sale.
     """
 
     name: str
@@ -33,6 +41,13 @@ class Series:
     cost: Float[np.ndarray, " periods"]
     covariates: Float[np.ndarray, "periods covariates"]
     problem: str | None = None
+    product: str = ""
+    store: str | None = None
+    category: str | None = None
+    zone: str | None = None
+    out_of_stock: Float[np.ndarray, " periods"] | None = None
+    instruments: Float[np.ndarray, "periods instruments"] | None = None
+    price_filled: Bool[np.ndarray, " periods"] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +61,12 @@ class Sales:
         covariate_names: The headers used as covariates.
         period: "day", "week", "month", "year", or a multiple such as "2 weeks".
         periods_per_year: Converts yearly rates to rates per period.
-        columns: The header taken for each of "time", "price", "units" and "cost".
+        columns: The header taken for each role, such as "time", "price", "units" and "cost".
         unused_columns: The headers left out.
         notes: What was done to the rows, with counts, in plain sentences.
+        times: The labels of the calendar that all series share.
+        instrument_names: The headers of the columns that move the price but not demand.
+        price_alone: Whether the user said that no products compete.
     """
 
     series: tuple[Series, ...]
@@ -60,3 +78,6 @@ class Sales:
     columns: dict[str, str]
     unused_columns: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    times: tuple[str | int, ...] = ()
+    instrument_names: tuple[str, ...] = ()
+    price_alone: bool = False

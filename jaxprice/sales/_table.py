@@ -16,6 +16,8 @@ from ._wording import counted, quoted
 
 # Spaces of every width, with the invisible characters that exports leave around a value.
 PADDING = " \t\r\n\x00\x1a\u00a0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\ufeff"
+# What a spreadsheet shows for a formula that failed.
+ERROR_CELL = r"^#(?:N/A|NV|GETTING_DATA|[A-Z/0_]+[!?])$"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """The phrases that the reader's messages share."""
 
+import shlex
 from collections.abc import Iterable
 
 from .._text import printable
@@ -9,6 +10,11 @@ def option(name: str, value: str = "") -> str:
     """An option as both the command line and Python spell it."""
     flag = f"--{name.replace('_', '-')} {value}".strip()
     return f"{flag} ({name}= in Python)"
+
+
+def flag(name: str, value: str) -> str:
+    """An option with a value from the file, quoted for a shell."""
+    return option(name, printable(shlex.quote(value[:200])))
 
 
 def quoted(value: object) -> str:

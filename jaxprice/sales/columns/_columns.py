@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import InputError
-from ._headers import meaning_any, means, squashed, time_unit
-from ._numbers import NumberReader, looks_numeric
-from ._table import Table
-from ._times import looks_like_dates
-from ._wording import listed, option, quoted
+from ..._errors import InputError
+from .._headers import meaning_any, means, squashed, time_unit
+from .._table import Table
+from .._wording import listed, option, quoted
+from ..cells._numbers import NumberReader, looks_numeric
+from ..cells._times import looks_like_dates
 
 Names = str | Sequence[str] | None
 
@@ -21,7 +21,12 @@ _MEANINGS = {
     "rival_price": (("rival price",),),
     "units": (("units",), ("periodic sales", "sales")),
     "cost_column": (("cost",),),
+    "category": (("category",), ("subcategory",), ("department",)),
+    "zone": (),
+    "out_of_stock": (),
 }
+# These only group the series, so their columns may have another role too.
+_SHARED = ("category", "zone")
 
 
 def mentioned(*options: Names) -> tuple[str, ...]:
@@ -41,6 +46,7 @@ class Columns:
     def __init__(self, table: Table, **given: Names) -> None:
         self.table = table
         self._roles: dict[str, str] = {}
+        self._shared: set[str] = set()
         self._given = {
             role: self._claim_named(role, names)
             for role, names in given.items()
@@ -51,11 +57,18 @@ class Columns:
     def free(self) -> list[str]:
         return [header for header in self.table.headers if header not in self._roles]
 
+    @property
+    def unused(self) -> list[str]:
+        return [header for header in self.free if header not in self._shared]
+
     def given(self, role: str) -> list[str] | None:
         """The columns that the user named for a role."""
         return self._given.get(role)
 
     def claim(self, role: str, headers: Sequence[str]) -> list[str]:
+        if role in _SHARED:
+            self._shared.update(headers)
+            return list(headers)
         for header in headers:
             if header in self._roles:
                 raise InputError(
@@ -78,6 +91,8 @@ class Columns:
             if len(candidates) > 1:
                 numeric = [one for one in candidates if looks_numeric(self.table.column(one))]
                 candidates = numeric or candidates
+            if candidates and role in _SHARED:
+                return self.claim(role, candidates[:1])[0]
             if candidates:
                 return self._only(role, candidates)
         return None

@@ -5,8 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from . import _limits
-from ._table import Table, make_table
+from .. import _limits
+from .._table import Table, make_table
 
 
 def read_parquet(data: bytes) -> Table:

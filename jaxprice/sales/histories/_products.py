@@ -1,5 +1,6 @@
 """Which rows form a series, and whether they are period totals or invoice lines."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,14 +9,14 @@ import numpy as np
 import polars as pl
 from jaxtyping import Int
 
-from .._errors import InputError
-from . import _limits
-from ._columns import Columns
-from ._headers import meaning_any
-from ._numbers import distinct_cells, looks_numeric, read_flags
+from ..._errors import InputError
+from .. import _limits
+from .._headers import meaning_any
+from .._table import Table, holds
+from .._wording import listed, option, quoted
+from ..cells._numbers import distinct_cells, looks_numeric, read_flags
+from ..columns._columns import Columns
 from ._rows import Rows, repeats
-from ._table import Table, holds
-from ._wording import listed, option, quoted
 
 _NEVER_A_PRODUCT = ("invoice", "customer", "date", "day", "week", "month", "quarter", "year")
 _NEVER_A_PRODUCT += ("period", "cost", "listed price", "rival price", "units", "sales")
@@ -30,13 +31,21 @@ class Products:
     labels: list[tuple[str, ...]]
     series: Int[np.ndarray, " rows"]
 
-    @property
+    @functools.cached_property
     def store_header(self) -> str | None:
         stores = meaning_any(self.headers, "store") or meaning_any(self.headers, "place")
         return stores[0] if stores else None
 
     def name(self, series: int) -> str:
         return " / ".join(self.labels[series]) or "all"
+
+    def product(self, series: int) -> str:
+        labels = zip(self.headers, self.labels[series], strict=True)
+        return " / ".join(label for header, label in labels if header != self.store_header) or "all"
+
+    def store(self, series: int) -> str | None:
+        header = self.store_header
+        return None if header is None else self.labels[series][self.headers.index(header)]
 
     def stores(self) -> Int[np.ndarray, " series"]:
         if self.store_header is None:
@@ -90,15 +99,18 @@ def leave_out_unnamed(table: Table, headers: Sequence[str]) -> np.ndarray:
     return ~unnamed
 
 
+def cleaned_labels(written: pl.Series) -> pl.Series:
+    cleaned = written.str.normalize("NFC").str.replace_all("[\u00a0\u202f]", " ")
+    # ="007" is how exports stop a spreadsheet from dropping leading zeros.
+    return cleaned.str.replace(r'^="(.+)"$', "$1")
+
+
 def identify(table: Table, headers: Sequence[str]) -> Products:
     series = np.zeros(len(table), np.int64)
     columns = []
     for header in headers:
         written, places = distinct_cells(table.text(header))
-        cleaned = written.str.normalize("NFC").str.replace_all("[\u00a0\u202f]", " ")
-        # ="007" is how exports stop a spreadsheet from dropping leading zeros.
-        cleaned = cleaned.str.replace(r'^="(.+)"$', "$1").fill_null("(blank)")
-        labels, merged = distinct_cells(cleaned)
+        labels, merged = distinct_cells(cleaned_labels(written).fill_null("(blank)"))
         columns.append((labels, merged[places]))
         series = distinct_cells(pl.Series(series * len(labels) + merged[places]))[1]
     first = pl.Series(series).arg_unique().to_numpy()

@@ -3,8 +3,8 @@
 import codecs
 import re
 
-from .._errors import InputError
-from ._wording import listed, option, quoted
+from ..._errors import InputError
+from .._wording import listed, option, quoted
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (

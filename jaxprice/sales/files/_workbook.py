@@ -6,10 +6,10 @@ import zipfile
 
 import polars as pl
 
-from .._errors import InputError
-from . import _limits
-from ._table import PADDING, Format, Table, find_header, table_below_header
-from ._wording import listed, option, quoted
+from ..._errors import InputError
+from .. import _limits
+from .._table import PADDING, Format, Table, find_header, table_below_header
+from .._wording import listed, option, quoted
 
 _FAR_COLUMN = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{2,})\d+"[^>]*(?<!/)>')
 _ROW = re.compile(rb'<(?:\w+:)?row [^>]*?\br="(\d{1,12})"[^>]*(?<!/)>')

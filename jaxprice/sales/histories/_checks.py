@@ -3,14 +3,14 @@
 import numpy as np
 import polars as pl
 
-from .._errors import InputError
-from . import _limits
+from ..._errors import InputError
+from .. import _limits
+from .._table import Table
+from .._wording import counted, option, quoted
+from ..cells._numbers import Numbers
+from ..columns._columns import Columns
 from ._calendar import Calendar, strays
-from ._columns import Columns
-from ._numbers import Numbers
 from ._rows import Faults, Rows, repeats
-from ._table import Table
-from ._wording import counted, option, quoted
 
 
 def check_numbers(table: Table, rows: Rows, header: str, numbers: Numbers, faults: Faults) -> None:

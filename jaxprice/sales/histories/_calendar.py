@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._errors import InputError
-from . import _limits
-from ._wording import option, quoted
+from ..._errors import InputError
+from .. import _limits
+from .._wording import option, quoted
 
 _DAYS_IN_YEAR = 365.25
 _DAYS_IN_MONTH = 365.2425 / 12

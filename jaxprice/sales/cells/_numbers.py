@@ -7,14 +7,15 @@ import numpy as np
 import polars as pl
 from jaxtyping import Bool, Float, Int
 
-from .._errors import InputError
-from ._headers import CURRENCIES
-from ._table import Table, holds
-from ._wording import counted, option
+from ..._errors import InputError
+from .._headers import CURRENCIES
+from .._table import Table, holds
+from .._wording import counted, option
 
 _NO_VALUE = r"^(?:n/?a|n\.a\.|nan|nat|null|none|nil|missing|<na>|\\n|[-–—.?]+|#[a-z/0]+[!?]?)$"
 _TRUE = ["true", "t", "yes", "y", "x", "on", "ja", "wahr", "oui", "vrai", "si", "sí", "sim", "1"]
 _FALSE = ["false", "f", "no", "n", "off", "nein", "falsch", "non", "faux", "não", "nee", "0"]
+_FLAGS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
 _PARTS = (
     r"^(?<open>\()?(?<sign>[-+])? ?(?<before>[^\d\s.,()+-]*|rs\.|fr\.|kr\.) ?(?<inner>[-+(])? ?"
     r"(?<digits>[.,]?\d(?:[\d.,' ]*\d)?(?:e[-+]?\d+)?)(?:[.,]-?)?"
@@ -144,17 +145,18 @@ class NumberReader:
         )
 
 
-def read_flags(column: pl.Series) -> Float[np.ndarray, " rows"] | None:
+def read_flags(
+    column: pl.Series, meanings: dict[str, float] = _FLAGS
+) -> Float[np.ndarray, " rows"] | None:
     """A column of true/false or yes/no as ones and zeros, or `None` if it is anything else."""
     if column.dtype != pl.String:
         return None
-    meanings = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
     if column.head(200).n_unique() > 20:
         return None
     distinct = column.drop_nulls().unique()
     if not 0 < len(distinct) <= 20:
         return None
-    cells = {cell: meanings.get(cell.lower(), np.nan) for cell in distinct}
+    cells = {cell: meanings.get(re.sub("[-_]", " ", cell.lower()), np.nan) for cell in distinct}
     if any(np.isnan(flag) and not re.match(_NO_VALUE, c.lower()) for c, flag in cells.items()):
         return None
     return column.replace_strict(cells, default=None, return_dtype=pl.Float64).to_numpy()

@@ -8,11 +8,11 @@ import re
 import numpy as np
 import polars as pl
 
-from .._errors import InputError
-from . import _limits
+from ..._errors import InputError
+from .. import _limits
+from .._table import PADDING, Format, Table, find_header, holds, table_below_header
+from .._wording import counted, option, quoted
 from ._encoding import decode
-from ._table import PADDING, Format, Table, find_header, holds, table_below_header
-from ._wording import counted, option, quoted
 
 _SEPARATORS = ",;\t|"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)

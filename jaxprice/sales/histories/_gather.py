@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from .._errors import InputError
+from ..._errors import InputError
+from .._headers import meaning_any
+from .._table import Table
+from .._wording import counted, option
 from ._calendar import Calendar
-from ._headers import meaning_any
 from ._rows import Faults, Rows, repeats
-from ._table import Table
-from ._wording import counted, option
 
 # With this many lines in a usual period, chance leaves one empty less than 1% of the time.
 _BUSY = 5
@@ -19,11 +19,16 @@ _BUSY = 5
 
 @dataclass(frozen=True)
 class Entries:
-    """Values in the order of `Rows.values`, sorted by series and then by period."""
+    """Values in the order of `Rows.values`, sorted by series and then by period.
+
+    Attributes:
+        filled: The entries that stand for a period without a line, if there are any.
+    """
 
     series: Int[np.ndarray, " entries"]
     place: Int[np.ndarray, " entries"]
     values: Float[np.ndarray, "entries columns"]
+    filled: Bool[np.ndarray, " entries"] | None = None
 
 
 def usable_totals(table: Table, rows: Rows) -> Rows:
@@ -185,4 +190,4 @@ def _with_quiet_periods(
             f"Took {counted(absent, 'period')} without a line as absent: the store had no lines "
             "at all, or the product usually has many."
         )
-    return Entries(series[source], place[source] + offset, values)
+    return Entries(series[source], place[source] + offset, values, offset > 0)

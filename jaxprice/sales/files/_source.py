@@ -12,14 +12,14 @@ from typing import IO, Any
 import numpy as np
 import polars as pl
 
-from .._errors import InputError
-from .._text import printable
-from . import _limits
+from ..._errors import InputError
+from ..._text import printable
+from .. import _limits
+from .._table import Format, Table
+from .._wording import listed, option
 from ._delimited import read_delimited
 from ._frames import from_pandas, from_polars, read_parquet
 from ._isolated import parse_apart
-from ._table import Format, Table
-from ._wording import listed, option
 from ._workbook import read_workbook
 
 _OTHER_FORMATS = {

@@ -11,13 +11,13 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import InputError
-from . import _limits
-from ._columns import Columns
-from ._headers import meaning_any, means, squashed, words
-from ._numbers import NumberReader, looks_numeric, read_flags
+from ..._errors import InputError
+from .. import _limits
+from .._headers import meaning_any, means, squashed, words
+from .._wording import listed, option, quoted
+from ..cells._numbers import NumberReader, looks_numeric, read_flags
+from ..columns._columns import Columns
 from ._rows import Faults, Rows
-from ._wording import listed, option, quoted
 
 _DRIVERS = re.compile(
     "promo|display|feature|holiday|feiertag|advert|adspend|campaign|marketing|coupon|flyer|leaflet"
@@ -96,7 +96,7 @@ def _unasked(columns: Columns, reader: NumberReader, rows: Rows, lines: bool) ->
     table = columns.table
     candidates: dict[str, _Column] = {}
     reasons: dict[str, list[str]] = {}
-    for header in columns.free:
+    for header in columns.unused:
         if meaning_any([header], *_NOT_A_DRIVER):
             continue
         values = read_flags(table.column(header))

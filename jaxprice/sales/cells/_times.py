@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 from jaxtyping import Float
 
-from .._errors import InputError
+from ..._errors import InputError
+from .._headers import means, time_unit
+from .._table import Table, holds
+from .._wording import option
 from ._dates import ORDERS, day_number, read_dates, week_start
-from ._headers import means, time_unit
 from ._numbers import NumberReader, distinct_cells
-from ._table import Table, holds
-from ._wording import option
 
 _CLOCK = (
     r"(?i)[T\s,_]+(?<hour>[0-9]{1,2}):(?<minute>[0-9]{2})(?::(?<second>[0-9]{2}(?:[.,][0-9]+)?))?"

@@ -7,11 +7,11 @@ import numpy as np
 import polars as pl
 from jaxtyping import Bool, Float, Int
 
-from .._errors import InputError
-from ._numbers import NumberReader
-from ._table import Table, holds
-from ._times import Times, read_times
-from ._wording import option
+from ..._errors import InputError
+from .._table import Table, holds
+from .._wording import option
+from ..cells._numbers import NumberReader
+from ..cells._times import Times, read_times
 
 _TOTAL = r"(?:grand |sub-? ?)?totals?|sum|summe|gesamt(?:summe|ergebnis)?|totaal|totale|итого|合计"
 _STATISTIC = f"{_TOTAL}|average|mean"

@@ -12,9 +12,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import InputError
-from ._headers import plain
-from ._wording import option
+from ..._errors import InputError
+from .._headers import plain
+from .._wording import option
 
 ORDERS = ("dmy", "mdy", "ymd")
 _EPOCH = datetime.date(1970, 1, 1).toordinal()

@@ -11,8 +11,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from .._errors import InputError
-from ._table import Table
+from ..._errors import InputError
+from .._table import Table
 
 
 def parse_apart(parse: Callable[..., Table], *arguments: Any) -> Table:

@@ -1,0 +1,1 @@
+"""Written cells to numbers and times."""

@@ -1,0 +1,1 @@
+"""Paths, streams and data frames to tables."""

@@ -1,0 +1,1 @@
+"""Rows to one checked history for each series."""
