@@ -15,6 +15,7 @@ from ._forecast import forecast
 from ._recommend import recommend
 from ._reprice import reprice
 from ._runtime import prepare_jax
+from ._sales_options import working_commands
 
 app = App(
     name="jaxprice",
@@ -37,7 +38,8 @@ def run(arguments: Sequence[str]) -> int:
         sys.stdout.flush()
     except (InputError, CycloptsError) as error:
         hint = " See jaxprice --help." if isinstance(error, CycloptsError) else ""
-        message = "\n".join(map(printable, str(error).splitlines()))
+        lines = [*str(error).splitlines(), *working_commands(error, arguments)]
+        message = "\n".join(map(printable, lines))
         print(f"Error: {message}{hint}", file=sys.stderr)
         return 2
     except BrokenPipeError:

@@ -4,7 +4,7 @@ from .._errors import InputError
 
 BYTES = 500_000_000  # of a file, and again of what it decompresses to
 ROWS = 10_000_000
-COLUMNS = 1_000
+COLUMNS = 20_000  # a wide table has one for each period
 CELLS = 60_000_000  # of the file, and again of the series with their absent periods filled in
 SERIES = 100_000
 PERIODS = 20_000  # in one series

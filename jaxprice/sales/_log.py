@@ -1,5 +1,6 @@
 """A repricing log, read by the same rules as a sales file."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -8,13 +9,18 @@ from jaxtyping import Float
 
 from .._errors import InputError
 from ._headers import meaning_any
-from ._table import Format, Table
-from ._wording import counted, listed, quoted
+from ._questions import Question, asking_once, either
+from ._table import Format, Table, is_few
+from ._wording import counted, listed, option, quoted
 from .cells._numbers import NumberReader
-from .columns._columns import Columns, Names, mentioned, require_units_not_money
-from .files._source import load_table
+from .columns._columns import Columns, Names, mentioned
+from .columns._time import choose_time
+from .columns._units import require_units_not_money
+from .files._source import load_table, rereadable
 from .histories._calendar import strays
 from .histories._rows import keep_timed_rows, repeats
+from .layouts._orders import Where, keep_sales, parse_where
+from .layouts._pivots import fill_groups
 
 _PRICES = ("price", "rival_price")
 
@@ -56,6 +62,7 @@ def read_log(
     decimal: Literal["point", "comma"] | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     sheet: str | None = None,
+    where: Where = None,
 ) -> PriceLog:
     """Read one product's log of our price, a rival's price and our sales.
 
@@ -74,42 +81,55 @@ def read_log(
         decimal: The decimal mark.
         date_order: The order of day, month and year in dates such as 01/02/24.
         sheet: The name of the workbook's sheet.
+        where: The rows to keep, as for `read_sales`.
 
     Raises:
         InputError: If the log cannot be read, or could be read in two ways.
     """
-    names = {"time": time, "price": price, "rival_price": rival_price, "units": units}
+    options = {name: value for name, value in locals().items() if name != "source"}
     if isinstance(source, PriceLog):
-        others = (encoding, separator, decimal, date_order, sheet)
-        if any(value is not None for value in (*names.values(), *others)):
+        if any(value is not None for value in options.values()):
             raise InputError("This log has been read already. Pass the options with the file.")
         return source
-    named = mentioned(*names.values())
-    table = load_table(
-        source, Format(encoding=encoding, separator=separator, sheet=sheet, named=named)
-    )
+    return asking_once(functools.partial(_read, rereadable(source)), options)
+
+
+def _read(
+    source: Any, *, decimal: str | None, date_order: str | None, where: Where, **options: Any
+) -> PriceLog:
+    names = {role: options[role] for role in ("time", *_PRICES, "units")}
+    form = {name: options[name] for name in ("encoding", "separator", "sheet")}
+    table = load_table(source, Format(**form, named=mentioned(*names.values())))
+    fill_groups(table, mentioned(names["time"]), blanks=None)
+    keep_sales(table, parse_where(where))
     columns = Columns(table, **names)
-    time_headers = columns.time(with_clock=True)
+    time_headers = choose_time(columns, with_clock=True)
     headers = {role: columns.required(role) for role in (*_PRICES, "units")}
     times = keep_timed_rows(
         table, time_headers, headers["price"], headers["units"], date_order, decimal, is_log=True
     )
     _require_one_product(columns)
     instants = times.values if times.zone is None else times.values - times.zone
-    _refuse(table, time_headers[-1], np.isnan(instants), "is not a time")
+    sound = ~_slips(table, time_headers[-1], np.isnan(instants), "is not a time")
     if times.dated:
-        far = strays(np.floor(instants), dated=True)
-        _refuse(table, time_headers[-1], far, "lies far from all the other times")
+        far = np.zeros(len(table), bool)
+        far[sound] = strays(np.floor(instants[sound]), dated=True)
+        sound &= ~_slips(table, time_headers[-1], far, "lies far from all the other times")
 
     reader, values = NumberReader(table, decimal), {}
     for role, header in headers.items():
         numbers = reader.read_required(header, role)
-        _refuse(table, header, numbers.unreadable, "is not a number")
+        sound &= ~_slips(table, header, numbers.unreadable, "is not a number")
         if numbers.units is not None and numbers.units.any():
-            other = (numbers.units > 0) & (numbers.units != numbers.units[numbers.units > 0][0])
-            _refuse(table, header, other & np.isfinite(numbers.values), "is in another currency")
+            codes = np.where(np.isfinite(numbers.values), numbers.units, 0)
+            other = (codes > 0) & (codes != np.bincount(codes, codes > 0).argmax())
+            sound &= ~_slips(table, header, other, "is in another currency")
         values[role] = numbers.values
-    require_units_not_money(columns, reader, headers["units"], values["price"])
+    require_units_not_money(
+        columns, reader, headers["units"], values["price"], can_be_revenue=False
+    )
+    table.keep(sound)
+    instants, values = instants[sound], {role: column[sound] for role, column in values.items()}
 
     order = _in_time_order(table, instants, values)
     values = {role: column[order] for role, column in values.items()}
@@ -124,18 +144,25 @@ def read_log(
     )
 
 
-def _refuse(table: Table, header: str, faulty: np.ndarray, fault: str) -> None:
+def _slips(table: Table, header: str, faulty: np.ndarray, fault: str) -> np.ndarray:
+    """Note a few faulty rows as left out, and refuse more."""
     if faulty.any():
-        raise InputError(f"{table.cell(header, int(faulty.argmax()))} {fault}. Correct it.")
+        message = f"{table.cell(header, int(faulty.argmax()))} {fault}. Correct it."
+        if not is_few(faulty.sum(), len(table)):
+            raise InputError(message)
+        table.note_left_out(np.flatnonzero(faulty), "row")
+        table.notes[-1] += f" {message}"
+    return faulty
 
 
 def _require_one_product(columns: Columns) -> None:
     for header in meaning_any(columns.free, "product code", "product name", "store"):
         labels = columns.table.text(header).drop_nulls().unique(maintain_order=True)
         if len(labels) > 1:
-            raise InputError(
+            raise Question(
                 f"A log is for one product in one store, but the column {quoted(header)} has "
-                f"{listed(labels, most=3)}. Keep the rows of one."
+                f"{listed(labels, most=3)}. Keep one with {option('where')}.",
+                either("where", (f"{header}={label}" for label in labels.head(3))),
             )
 
 

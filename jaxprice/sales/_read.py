@@ -1,22 +1,31 @@
 """The reader's steps, in order."""
 
 import functools
-import itertools
 import math
 import numbers
-from dataclasses import replace
+import os
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from .._errors import InputError
 from ._headers import meaning_any
+from ._questions import asking_once
 from ._sales import Sales, Series
-from ._table import Format, Table
-from ._wording import counted, listed, option, quoted
-from .cells._numbers import NumberReader
-from .columns._columns import Columns, Names, mentioned, require_units_not_money
-from .files._source import load_table
+from ._table import Format, Table, holds
+from ._wording import listed, option
+from .cells._numbers import NumberReader, distinct_cells
+from .cells._times import Times
+from .columns._columns import Columns, Names, mentioned
+from .columns._time import choose_time
+from .columns._units import (
+    choose_units,
+    implied_units,
+    require_no_quantity,
+    require_units_not_money,
+)
+from .files._source import rereadable
 from .histories import _checks, _gather, _products
 from .histories._calendar import Calendar, Period, dated_calendar, numbered_calendar
 from .histories._conditions import read_instruments, read_out_of_stock
@@ -24,6 +33,23 @@ from .histories._covariates import choose_covariates
 from .histories._groups import read_groups
 from .histories._products import Products
 from .histories._rows import Faults, Rows, keep_timed_rows
+from .histories._series import spread_series
+from .layouts._open import open_sales
+from .layouts._orders import Where
+from .prices._cost import unit_cost
+from .prices._discount_kinds import KINDS
+from .prices._money import Money
+from .prices._paid import money_candidates, paid_price
+
+_LABELS = ("time", "product")
+_NUMBERS = ("price", "revenue", "discount", "units", "cost_column", "covariates")
+_COLUMNS = (*_LABELS, *_NUMBERS, "category", "zone", "out_of_stock", "instruments")
+_CHOICES = {
+    "rows": ("totals", "lines"),
+    "duplicates": ("keep", "drop"),
+    "blanks": ("repeat", "unknown"),
+    "discount_kind": tuple(KINDS),
+}
 
 
 def read_sales(
@@ -49,20 +75,26 @@ def read_sales(
     zone: str | None = None,
     out_of_stock: str | None = None,
     instruments: Names = None,
+    revenue: str | None = None,
+    discount: str | None = None,
+    discount_kind: Literal["share", "percent", "total", "unit", "order", "paid"] | None = None,
+    prices: Any = None,
+    where: Where = None,
+    blanks: Literal["repeat", "unknown"] | None = None,
 ) -> Sales:
     """Read sales histories from a file or a data frame.
 
     Whatever is not given is found from the headers and the cells. The result says which column
-    was taken for what, and its `notes` count every row that was left out. A fault in one
-    product's rows becomes that series' `problem`, and the other series are read as usual.
+    was taken for what, and its `notes` count every row that was left out. A few bad rows
+    cost only themselves. More become their series' `problem`, and the others are read as usual.
 
     Args:
         source: A path, "-" for standard input, or an open file, holding CSV, TSV, xlsx or
             Parquet, gzipped or not. Or a pandas or polars frame, or a dict of columns. A `Sales`
             is returned as it is, with `cost` or `margin` applied.
         time: The column of dates or period numbers, or its parts, such as `["year", "week"]`.
-        price: The column of prices per unit.
-        units: The column of units sold.
+        price: The column of prices paid per unit.
+        units: The column of units sold, or "none" if each line is one unit.
         cost_column: The column of costs per unit, or "none".
         product: The columns that tell one series from another, as a list or joined by commas.
             "none" reads the file as one series.
@@ -83,108 +115,36 @@ def read_sales(
         zone: The column that says which stores share one price list.
         out_of_stock: The column of flags for an empty shelf, or of its share of the period.
         instruments: Columns that move the price but not demand.
+        revenue: The column of each row's takings. The price is then revenue ÷ units.
+        discount: The column of discounts to take off the price, or "none".
+        discount_kind: Whether a discount is a "share" or "percent" of the price; an amount off
+            the row's "total", each "unit" or the whole "order"; or the share that was "paid".
+        prices: A price list, as a sheet's name or as anything that `source` may be.
+        where: The rows to keep, as "store=2,5", a list of such, or `{"store": [2, 5]}`.
+        blanks: Whether an empty price or name is to "repeat" the one before, or is "unknown".
 
     Raises:
         InputError: If the file cannot be read, or could be read in two ways. The message names
             the cause and the option that settles it.
     """
-    _require_valid_options(cost, margin, rows, duplicates)
-    names = {"time": time, "price": price, "units": units, "cost_column": cost_column}
-    names |= {"product": product, "covariates": covariates, "category": category, "zone": zone}
-    names |= {"out_of_stock": out_of_stock, "instruments": instruments}
+    options = {name: value for name, value in locals().items() if name != "source"}
+    _require_valid(options)
     if isinstance(source, Sales):
-        if category == "none":
-            source, names["category"] = _priced_alone(source), None
-        others = (period, rows, duplicates, encoding, separator, decimal, date_order, sheet)
-        if any(value is not None for value in (*names.values(), *others)):
+        given = {name for name, value in options.items() if value is not None}
+        if given - {"cost", "margin"} - ({"category"} if category == "none" else set()):
             raise InputError(
-                "These sales have been read already, so only cost= and margin= can change them. "
-                "Pass the other options with the file."
+                'These sales have been read already, so only cost=, margin= and category="none" '
+                "can change them. Pass the other options with the file."
             )
-        return _with_cost(source, cost, margin, replaces=True)
-
-    asked = None if period is None else Period.parse(period)
-    named = mentioned(*names.values())
-    table = load_table(
-        source, Format(encoding=encoding, separator=separator, sheet=sheet, named=named)
-    )
-    columns = Columns(table, **names)
-    time_headers = columns.time()
-    headers = {role: columns.required(role) for role in ("price", "units")}
-    wants_costs = cost_column is not None or (cost is None and margin is None)
-    if wants_costs and (header := columns.optional("cost_column")):
-        headers["cost"] = header
-
-    times = keep_timed_rows(
-        table, time_headers, headers["price"], headers["units"], date_order, decimal
-    )
-    product_headers = _products.named_products(columns)
-    times = times.take(_products.leave_out_unnamed(table, product_headers))
-    reader = NumberReader(table, decimal)
-    read = {
-        role: reader.read_required(header, "cost_column" if role == "cost" else role)
-        for role, header in headers.items()
-    }
-    require_units_not_money(columns, reader, headers["units"], read["price"].values)
-    values = np.full((len(table), 3), np.nan, order="F")
-    for place, column in enumerate(read.values()):
-        values[:, place] = column.values
-    products = _products.identify(table, product_headers)
-    body = Rows(np.arange(len(table)), products.series, times.values, values)
-    products, lines = _settle_series(columns, products, body, times.dated, rows)
-    body = replace(body, series=products.series)
-
-    faults = Faults()
-    for role, column in read.items():
-        _checks.check_numbers(table, body, headers[role], column, faults)
-    _checks.check_costs(table, body, headers, faults)
-    _checks.require_prices_per_unit(columns, body, headers, lines)
-    body = _checks.with_sound_times(table, body, time_headers[-1], times.dated, faults)
-    groups = read_groups(columns, products)
-    headers |= {role: header for role, (header, _) in groups.items()}
-    shelf, levers = read_out_of_stock(columns, reader), read_instruments(columns, reader)
-    extras = choose_covariates(columns, reader, body, faults, lines)
-    apart = [*levers.values(), *([] if shelf is None else [shelf])]
-    body = body.with_columns([*extras.values(), *(column[body.position] for column in apart)])
-    if shelf is not None:
-        headers["out_of_stock"] = columns.required("out_of_stock")
-    if lines:
-        body = _gather.usable_lines(table, body, duplicates)
-    else:
-        body = _gather.usable_totals(table, body)
-        _checks.note_odd_prices(table, body, headers["price"])
-    _checks.require_prices(table, body, headers["price"])
-
-    whole = np.floor(body.time).astype(np.int64)
-    if times.dated:
-        calendar = dated_calendar(whole, body.series, asked, lines)
-    else:
-        calendar = numbered_calendar(whole, times.unit, asked, time_headers[-1])
-    kept = _checks.within_limits(table, body, calendar, faults)
-    body, calendar = body.take(kept), replace(calendar, place=calendar.place[kept])
-    if lines or calendar.gathered:
-        entries = _gather.gather(table, body, calendar, products.stores(), lines)
-    else:
-        entries = _gather.one_row_each(table, body, calendar, faults)
-    series = _series(table, entries, products, calendar, faults, groups, len(extras), len(levers))
-    sales = Sales(
-        series=series,
-        product_columns=products.headers,
-        store_column=products.store_header,
-        covariate_names=tuple(extras),
-        period=calendar.period.name,
-        periods_per_year=calendar.period.per_year,
-        columns={"time": ", ".join(time_headers), **headers},
-        unused_columns=tuple(columns.unused),
-        notes=tuple(table.notes),
-        times=calendar.labels[entries.place.min() : entries.place.max() + 1],
-        instrument_names=tuple(levers),
-        price_alone=columns.given("category") == [],
-    )
+        return _with_cost(_priced_alone(source) if category else source, cost, margin, True)
+    # What is not a file is the name of a sheet.
+    held = prices if isinstance(prices, str) and not os.path.exists(prices) else rereadable(prices)
+    sales = asking_once(functools.partial(_read, rereadable(source)), options | {"prices": held})
     return _with_cost(sales, cost, margin, replaces=cost_column is None)
 
 
-def _require_valid_options(cost: Any, margin: Any, rows: Any, duplicates: Any) -> None:
+def _require_valid(options: dict[str, Any]) -> None:
+    cost, margin = options["cost"], options["margin"]
     if cost is not None and margin is not None:
         raise InputError(f"Give either {option('cost')} or {option('margin')}, not both.")
     if cost is not None and not (isinstance(cost, numbers.Real) and 0 <= float(cost) < math.inf):
@@ -193,89 +153,163 @@ def _require_valid_options(cost: Any, margin: Any, rows: Any, duplicates: Any) -
         raise InputError(
             f"{option('margin')} must be a share from 0 to 1, such as 0.3 for 30%, not {margin!r}."
         )
-    if rows not in (None, "totals", "lines"):
-        raise InputError(f'{option("rows")} must be "totals" or "lines", not {rows!r}.')
-    if duplicates not in (None, "keep", "drop"):
-        raise InputError(f'{option("duplicates")} must be "keep" or "drop", not {duplicates!r}.')
-
-
-def _settle_series(
-    columns: Columns, products: Products, body: Rows, dated: bool, rows: str | None
-) -> tuple[Products, bool]:
-    """The series, once the rows have had their say, and whether the rows are invoice lines."""
-    body = body.take(np.isfinite(body.time))
-    if rows != "lines" and (further := _products.further_products(columns, products, body)):
-        headers = [*products.headers, *further]
-        headers.sort(key=lambda header: not meaning_any([header], "store", "place"))
-        products = _products.identify(columns.table, headers)
-        body = replace(body, series=products.series[body.position])
-    _products.note_suspect_labels(columns.table, products)
-    if rows is None:
-        return products, _products.are_invoice_lines(columns, products, body, dated)
-    return products, rows == "lines"
-
-
-def _series(
-    table: Table,
-    entries: _gather.Entries,
-    products: Products,
-    calendar: Calendar,
-    faults: Faults,
-    groups: dict[str, tuple[str, list[str | None]]],
-    covariates: int,
-    instruments: int,
-) -> tuple[Series, ...]:
-    """Spread the entries over each series' own stretch of the calendar."""
-    bounds = np.searchsorted(entries.series, np.arange(len(products.labels) + 1))
-    origin, series = int(entries.place.min()), []
-    labels = functools.cache(lambda first, last: calendar.labels[first : last + 1])
-    for one, (start, stop) in enumerate(itertools.pairwise(bounds)):
-        place = entries.place[start:stop]
-        if start == stop:
-            faults.reasons.setdefault(
-                one, "All its rows were left out, as the notes say. Give it rows with a price."
+    for name, choices in _CHOICES.items():
+        if options[name] not in (None, *choices):
+            raise InputError(
+                f"{option(name)} must be {listed(choices, 'or')}, not {options[name]!r}."
             )
-        first, last = (int(place[0]), int(place[-1])) if len(place) else (origin, origin)
-        values = np.full((entries.values.shape[1], last - first + 1), np.nan)
-        values[:, place - first] = entries.values[start:stop].T
-        recorded = np.zeros(last - first + 1, bool)
-        recorded[place - first] = True
-        filled = np.zeros(last - first + 1, bool)
-        if entries.filled is not None:
-            filled[place - first] = entries.filled[start:stop]
-        values[3 + covariates :, filled] = np.nan
-        levers, shelf = np.split(values[3 + covariates :], [instruments])
-        series.append(
-            Series(
-                name=products.name(one),
-                labels=products.labels[one],
-                first_period=first - origin,
-                times=labels(first, last),
-                recorded=recorded,
-                price=values[0],
-                units=values[1],
-                cost=values[2],
-                covariates=values[3 : 3 + covariates].T,
-                problem=faults.reasons.get(one),
-                product=products.product(one),
-                store=products.store(one),
-                out_of_stock=np.nan_to_num(shelf[0]) if len(shelf) else None,
-                instruments=levers.T if instruments else None,
-                price_filled=filled,
-                **{role: each[one] for role, (_, each) in groups.items()},
-            )
-        )
-    series.sort(key=lambda one: (one.name, one.labels))
-    faulty = [one for one in series if one.problem]
-    if len(faulty) == len(series):
-        whose = f"No series can be used. In {quoted(faulty[0].name)}: " if len(series) > 1 else ""
-        raise InputError(f"{whose}{faulty[0].problem}")
-    if faulty:
+    if options["period"] is not None:
+        Period.parse(options["period"])
+
+
+@dataclass(frozen=True)
+class _Body:
+    """The rows with their series, times and units, and the price as its likeliest column has it.
+
+    Attributes:
+        headers: What was taken for "time" and "units".
+        units_header: The column of units, unless they were counted or implied.
+        counted: Whether each line was taken as one unit.
+    """
+
+    rows: Rows
+    products: Products
+    times: Times
+    time_header: str
+    units_header: str | None
+    headers: dict[str, str]
+    lines: bool
+    counted: bool
+
+
+def _read(source: Any, **options: Any) -> Sales:
+    names = {role: options[role] for role in _COLUMNS}
+    form = {name: options[name] for name in ("encoding", "separator", "sheet")}
+    table, has_list = open_sales(
+        source,
+        Format(**form, named=mentioned(*names.values())),
+        labels=mentioned(*(names[role] for role in _LABELS)),
+        money=mentioned(names["price"], names["revenue"]),
+        **{name: options[name] for name in ("time", "prices", "where", "blanks", "date_order")},
+    )
+    columns, faults = Columns(table, **names), Faults(table)
+    reader = NumberReader(table, options["decimal"])
+    body = _body(columns, reader, options)
+    blanks = "unknown" if has_list else options["blanks"]
+    rows, headers = _priced(columns, reader, body, faults, options | {"blanks": blanks})
+    rows = _checks.with_sound_times(table, rows, body.time_header, body.times.dated, faults)
+
+    groups = read_groups(columns, body.products)
+    headers |= {role: header for role, (header, _) in groups.items()}
+    shelf, levers = read_out_of_stock(columns, reader), read_instruments(columns, reader)
+    extras = choose_covariates(columns, reader, rows, faults, body.lines)
+    apart = list(levers.values())
+    if shelf is not None:
+        headers["out_of_stock"] = columns.required("out_of_stock")
+        apart.append(shelf)
+    rows = rows.with_columns([*extras.values(), *(column[rows.position] for column in apart)])
+
+    entries, calendar = _entries(table, rows, body, headers["price"], faults, options)
+    values = {role: each for role, (_, each) in groups.items()}
+    series = spread_series(
+        table, entries, body.products, calendar, faults, values, len(extras), len(levers)
+    )
+    return Sales(
+        series=series,
+        product_columns=body.products.headers,
+        store_column=body.products.store_header,
+        covariate_names=tuple(extras),
+        period=calendar.period.name,
+        periods_per_year=calendar.period.per_year,
+        columns=headers,
+        unused_columns=tuple(columns.unused),
+        notes=tuple(dict.fromkeys(table.notes)),
+        times=calendar.labels[entries.place.min() : entries.place.max() + 1],
+        instrument_names=tuple(levers),
+        price_alone=columns.given("category") == [],
+    )
+
+
+def _body(columns: Columns, reader: NumberReader, options: dict[str, Any]) -> _Body:
+    table = columns.table
+    time_headers, units_header = choose_time(columns), choose_units(columns)
+    money = money_candidates(columns, has_units=units_header is not None)[0]
+    times = keep_timed_rows(
+        table, time_headers, money, units_header or money, options["date_order"], options["decimal"]
+    )
+    product_headers = _products.named_products(columns)
+    times = times.take(_products.leave_out_unnamed(table, product_headers))
+
+    values = np.full((len(table), 3), np.nan, order="F")
+    values[:, 0] = reader.read_required(money, "price").values
+    if units_header is None:
+        units = implied_units(columns, reader, money)
+    else:
+        units = units_header, reader.read_required(units_header, "units").values
+    name, values[:, 1] = units or ("one for each line", 1.0)
+    products = _products.identify(table, product_headers)
+    rows = Rows(np.arange(len(table)), products.series, times.values, values)
+    products, lines = _products.settle_series(
+        columns, products, rows, times.dated, options["rows"], has_units=units is not None
+    )
+    if units is None:
+        if not lines:
+            raise columns.missing("units")
+        require_no_quantity(columns, reader)
         table.notes.append(
-            f"{counted(len(faulty), 'series')} cannot be used: "
-            f"{listed((one.name for one in faulty), most=3)}. {faulty[0].problem}"
+            f"Took each line as one unit. If a column holds them, give {option('units', 'COLUMN')}."
         )
-    return tuple(series)
+    headers = {"time": ", ".join(time_headers), "units": name}
+    rows = replace(rows, series=products.series)
+    return _Body(rows, products, times, time_headers[-1], units_header, headers, lines, not units)
+
+
+def _priced(
+    columns: Columns, reader: NumberReader, body: _Body, faults: Faults, options: dict[str, Any]
+) -> tuple[Rows, dict[str, str]]:
+    """The rows with the price paid and the cost, less those with a bad number, and the headers."""
+    table, rows = columns.table, body.rows
+    money = Money(columns, reader, rows, body.lines, body.units_header)
+    rows.price[:] = paid_price(money, options["discount_kind"], options["blanks"])
+    if body.units_header is not None:
+        require_units_not_money(columns, reader, body.units_header, rows.price)
+    if options["cost_column"] is not None or (
+        options["cost"] is None and options["margin"] is None
+    ):
+        rows.cost[:] = unit_cost(money, rows.price)
+    for header in filter(None, (*money.sources, body.units_header)):
+        rows = _checks.with_sound_numbers(table, rows, header, reader.read(header), faults)
+    for header in meaning_any(columns.free, "currency")[:1]:
+        cells = table.text(header).str.to_uppercase()
+        codes = (distinct_cells(cells)[1] + 1) * holds(cells.is_not_null())
+        rows = _checks.with_one_currency(table, rows, header, codes, faults)
+    if (cost_header := money.headers.get("cost")) is not None:
+        rows = _checks.with_sound_costs(table, rows, cost_header, faults)
+    return rows, {"time": "", "price": "", "units": ""} | body.headers | money.headers
+
+
+def _entries(
+    table: Table, rows: Rows, body: _Body, price: str, faults: Faults, options: dict[str, Any]
+) -> tuple[_gather.Entries, Calendar]:
+    if body.lines:
+        # With no quantities, two of one product on a receipt are two equal lines.
+        duplicates = options["duplicates"] or ("keep" if body.counted else None)
+        rows = _gather.usable_lines(table, rows, duplicates)
+    else:
+        rows = _gather.usable_totals(table, rows)
+        _checks.note_odd_prices(table, rows, price)
+    _checks.require_prices(table, rows, price)
+    asked = None if options["period"] is None else Period.parse(options["period"])
+    whole = np.floor(rows.time).astype(np.int64)
+    if body.times.dated:
+        calendar = dated_calendar(whole, rows.series, asked, body.lines)
+    else:
+        calendar = numbered_calendar(whole, body.times.unit, asked, body.time_header)
+    kept = _checks.within_limits(table, rows, calendar, faults)
+    rows, calendar = rows.take(kept), replace(calendar, place=calendar.place[kept])
+    if body.lines or calendar.gathered:
+        return _gather.gather(table, rows, calendar, body.products.stores(), body.lines), calendar
+    return _gather.one_row_each(table, rows, calendar, faults), calendar
 
 
 def _priced_alone(sales: Sales) -> Sales:

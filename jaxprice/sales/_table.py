@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,24 +10,32 @@ import polars as pl
 from jaxtyping import Bool, Int
 
 from .._errors import InputError
-from . import _limits
-from ._headers import header_score
 from ._wording import counted, quoted
 
 # Spaces of every width, with the invisible characters that exports leave around a value.
 PADDING = " \t\r\n\x00\x1a\u00a0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\ufeff"
 # What a spreadsheet shows for a formula that failed.
 ERROR_CELL = r"^#(?:N/A|NV|GETTING_DATA|[A-Z/0_]+[!?])$"
+TOTAL_WORDS = (
+    r"(?:grand |sub-? ?)?totals?|sum|summe|gesamt(?:summe|ergebnis)?|totaal|totale|итого|合计"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Format:
-    """What the user said about a file. `named` are the headers that their options mention."""
+    """What the user said about a file. `named` are the headers that their options mention.
+
+    Attributes:
+        lists_prices: Whether a price list is wanted, and not sales.
+        avoided: A sheet that is known to hold something else.
+    """
 
     encoding: str | None = None
     separator: str | None = None
     sheet: str | None = None
     named: tuple[str, ...] = ()
+    lists_prices: bool = False
+    avoided: str | None = None
 
 
 @dataclass
@@ -38,12 +46,16 @@ class Table:
         cells: An empty cell is null.
         row_numbers: Each row's number as a spreadsheet would show it.
         favours_point: Whether the format makes a decimal point likelier than a decimal comma.
+        has_exact_numbers: Whether some cells may be spelled as `without_mark` spells them.
+        captions: The titles above the header, and the sheet's name.
     """
 
     cells: pl.DataFrame
     row_numbers: Int[np.ndarray, " rows"]
     favours_point: bool = True
     notes: list[str] = field(default_factory=list)
+    has_exact_numbers: bool = False
+    captions: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -60,11 +72,32 @@ class Table:
         """A column as text, with whole numbers written without a fraction."""
         column = self.column(header)
         text = column.cast(pl.String)
-        return text.str.strip_suffix(".0") if column.dtype.is_float() else text
+        if column.dtype.is_float():
+            return text.str.strip_suffix(".0")
+        return self._as_written(text)
+
+    def _as_written(self, text: pl.Series) -> pl.Series:
+        if not self.has_exact_numbers:
+            return text
+        return text.to_frame().select(as_written(pl.first())).to_series()
+
+    def sample(self, header: str, size: int = 200) -> pl.Series:
+        """The first cells of a column that are not empty, as text."""
+        first = self.column(header).head(50 * size).drop_nulls().head(size)
+        first = first if len(first) == size else self.column(header).drop_nulls().head(size)
+        return replace(self, cells=first.to_frame()).text("cell")
+
+    def is_empty(self, header: str) -> bool:
+        return self.column(header).null_count() == len(self)
+
+    def put(self, header: str, column: pl.Series) -> None:
+        """Replace a column, or add one."""
+        columns = {one.name: one for one in self.cells.get_columns()}
+        self.cells = pl.DataFrame(columns | {header: column})
 
     def cell(self, header: str, position: Any) -> str:
         """A cell and its place, for a message."""
-        value = self.column(header)[int(position)]
+        value = self._as_written(self.column(header).slice(int(position), 1).cast(pl.String))[0]
         return f"{quoted(value)} (row {self.row_numbers[position]}, column {quoted(header)})"
 
     def where(self, positions: Int[np.ndarray, " some"]) -> str:
@@ -81,8 +114,11 @@ class Table:
         """Remove rows, and count them in the notes."""
         if rows.any():
             self.note_left_out(np.flatnonzero(rows), noun, why)
-            self.cells = self.cells.filter(pl.Series(~rows))
-            self.row_numbers = self.row_numbers[~rows]
+            self.keep(~rows)
+
+    def keep(self, rows: Bool[np.ndarray, " rows"]) -> None:
+        self.cells = self.cells.filter(pl.Series(rows))
+        self.row_numbers = self.row_numbers[rows]
 
 
 def holds(condition: pl.Series) -> Bool[np.ndarray, " rows"]:
@@ -90,34 +126,29 @@ def holds(condition: pl.Series) -> Bool[np.ndarray, " rows"]:
     return condition.fill_null(False).to_numpy(writable=True)
 
 
-def find_header(rows: Sequence[Sequence[str]], named: Sequence[str]) -> tuple[int, int]:
-    """The place of the header among a file's first rows, and how many roles it fills."""
-    best, best_score = 0, 0
-    filled = [sum(map(bool, row)) for row in rows]
-    for place, row in enumerate(rows[: _limits.TITLE_ROWS + 1]):
-        if filled[place] > best_score:
-            score = header_score(row[: _limits.COLUMNS], named)
-            if score > best_score:
-                best, best_score = place, score
-    if best_score < 2 and rows:
-        # No row speaks for itself, so take the first that is about as wide as the data.
-        usual = sorted(filled)[len(filled) * 3 // 4]
-        best = next(place for place, count in enumerate(filled) if count >= 0.7 * usual)
-    return best, best_score
+def without_mark(number: pl.Expr) -> pl.Expr:
+    """Spell 1.799 as 1799e-0003, so that among text it has no decimal mark to be guessed."""
+    places = number.str.extract(r"^-?\d+\.(\d+)$").str.len_chars().cast(pl.String).str.zfill(4)
+    return (number.str.replace(".", "", literal=True) + "e-" + places).fill_null(number)
 
 
-def table_below_header(
-    above: Sequence[Sequence[str]], header: Sequence[str], columns: Sequence[pl.Series]
-) -> Table:
-    """The table whose header follows the rows `above`."""
-    if above and sum(map(bool, above[-1])) > 1:
-        # In a header two rows deep, a cell merged over both keeps its text in the upper row.
-        upper = [*above[-1], *[""] * len(header)]
-        header = [cell or upper[place] for place, cell in enumerate(header)]
-    table = make_table(header, columns, first_row=len(above) + 2)
-    if titles := sum(any(row) for row in above):
-        table.notes.insert(0, f"Left out {counted(titles, 'title row')} above the header.")
-    return table
+def as_written(text: pl.Expr) -> pl.Expr:
+    """Undo `without_mark`."""
+    number = text.cast(pl.Float64, strict=False).cast(pl.String).str.strip_suffix(".0")
+    return pl.when(text.str.contains(r"^-?\d+e-00\d\d$")).then(number).otherwise(text).name.keep()
+
+
+def cleaned_labels(written: pl.Series) -> pl.Series:
+    """Names and codes in one spelling, and empty where a formula failed."""
+    cleaned = written.str.normalize("NFC").str.replace_all("[\u00a0\u202f]", " ")
+    # ="007" is how exports stop a spreadsheet from dropping leading zeros.
+    cleaned = cleaned.str.replace(r'^="(.+)"$', "$1")
+    return cleaned.set(cleaned.str.contains(ERROR_CELL).fill_null(False), None)
+
+
+def is_few(count: Any, total: Any, share: float = 0.05) -> Any:
+    """Whether some faults are slips, which cost their own rows, and not a pattern."""
+    return (count <= np.maximum(2, share * total)) & (4 * count <= total)
 
 
 def make_table(headers: Sequence[str], columns: Sequence[pl.Series], first_row: int) -> Table:

@@ -186,7 +186,8 @@ def test_names_that_look_like_something_else_are_kept():
 def test_blank_products_are_counted_or_refused():
     assert noted(read([*ROWS, [ROWS[0][0], "", 1, 2, 3, 0]]), "1 row with no product (row 42)")
     merged_cells = [[row[0], "" if i % 20 else row[1], *row[2:]] for i, row in enumerate(ROWS)]
-    refused(merged_cells, "38 rows have nothing", "Fill it in")
+    assert_holds(read(merged_cells), ROWS)
+    refused(merged_cells, "38 rows have nothing", "Fill it in", blanks="unknown")
 
 
 def test_cost_and_margin():

@@ -200,14 +200,53 @@ def test_two_sheets_of_sales_need_a_choice():
         (FORMS["xlsx"][:-200], "damaged"),
         (FORMS["parquet"][:-20], "damaged"),
         (zipped(a=CLEAN, b=CLEAN), "Unpack"),
-        (CLEAN.replace(",1.25", ",1,25", 1), "Row 2 has 7 cells"),
-        (CLEAN.replace(",1.25", "", 1).replace(",1.25", ",1,25", 1), "Row 3 has 7 cells"),
-        (CLEAN.replace(",007", ',"007', 1), "quotation mark in row 2"),
+        (CLEAN.replace(",1.25", ",1,25", 3), "Row 2 has 7 cells"),
+        (CLEAN.replace(",1.25", "", 3).replace(",1.25", ",1,25", 3), "Row 5 has 7 cells"),
+        (CLEAN.replace(",007", ',"007'), "quotation mark in row 2"),
     ],
     ids=lambda value: value if len(value) < 25 else "",
 )
 def test_broken_files_are_refused(content, phrase):
     refused(content, phrase)
+
+
+@pytest.mark.parametrize(
+    "sound, broken, phrase", [(",1.25", ",1,25", "has 7 cells"), (",007", ',"007', "never closed")]
+)
+def test_one_broken_row_costs_only_itself(sound, broken, phrase):
+    sales = read(CLEAN.replace(sound, broken, 1))
+    assert_holds(sales, ROWS[1:])
+    assert noted(sales, "1 row out of shape (row 2)") and noted(sales, phrase)
+
+
+def test_a_numeric_cell_has_no_decimal_mark_to_guess():
+    rows = [[*row[:2], 1.799, *row[3:], "0,5"] for row in ROWS]
+    rows[0][2], rows[1][3] = "1,85", "2.100"
+    expected = [row[:6] for row in rows]
+    expected[0][2], expected[1][3] = 1.85, 2100
+    content = workbook(Sales=[[*HEADER, "size"], *rows])
+    assert_holds(read(content, decimal="comma"), expected)
+    assert_holds(read(content), expected)
+    sizes = workbook(Sales=[HEADER, *shop(products=[0.5, "big"])])
+    assert [one.name for one in read(sizes).series] == ["0.5", "big"]
+
+
+def test_error_cells_on_any_sheet_are_unknown_and_counted():
+    rows = [list(row) for row in ROWS]
+    rows[0][1], rows[1][0], rows[2][2], rows[3][3], rows[4][4] = range(9001, 9006)
+    source = zipfile.ZipFile(io.BytesIO(workbook(Sales=[HEADER, *rows], Other=[["a"], [9006]])))
+    members = {name: source.read(name) for name in source.namelist()}
+    errors = ["#REF!", "#VALUE!", "#SPILL!", "#N/A", "#GETTING_DATA", "#CALC!"]
+    for code, error in enumerate(errors, 9001):
+        for name, xml in members.items():
+            members[name] = xml.replace(b"><v>%d<" % code, f' t="e"><v>{error}<'.encode())
+    sales = read(zipped(**members))
+    first, _ = sales.series
+    assert (
+        len(first.times) == 18 and np.isnan([first.price[0], first.units[1], first.cost[2]]).all()
+    )
+    assert noted(sales, '5 error cells on the sheet "Sales"')
+    assert noted(sales, '1 error cell on the sheet "Other"')
 
 
 def test_a_file_that_aborts_its_parser_is_refused():

@@ -13,6 +13,14 @@ def log(content, **options):
     return jp.read_log(io.BytesIO(content.encode("utf-16")), **options)
 
 
+def test_one_bad_row_costs_only_itself_and_a_filter_picks_the_product():
+    rows = [f"{hour},{sku},5,{'call' if hour == 3 else 6},1" for hour in range(9) for sku in "ab"]
+    content = "\n".join(["time,sku,price,rival price,units", *rows])
+    read = jp.read_log(io.StringIO(content), where="sku=a")
+    assert read.time.tolist() == [0, 1, 2, 4, 5, 6, 7, 8]
+    assert any('"call" (row 8' in note for note in read.notes)
+
+
 def test_numbers_are_kept_as_they_are_and_sorted():
     read = log(
         "Log\n\nt;Our Price;Competitor price;Qty;note\n"

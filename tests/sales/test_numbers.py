@@ -65,13 +65,23 @@ def test_three_digits_that_nothing_settles_are_asked_about(cells, separator):
 @pytest.mark.parametrize(
     "cell", ["about 2", "1.2k", "inf", "1e400", "1.2.3", "12,34,5", "2-3", "99p"]
 )
-def test_a_bad_cell_sinks_only_its_product(cell):
+def test_a_bad_cell_costs_its_row_and_many_cost_their_product(cell):
     rows = [list(row) for row in ROWS]
     rows[3][2] = cell
+    sales = read(rows)
+    assert_holds(sales, ROWS[:3] + ROWS[4:])
+    assert noted(sales, f'"{cell}" (row 5, column "price") is not a number')
+    rows[4][2] = rows[5][2] = cell
     first, second = read(rows).series
-    assert f'"{cell}" (row 5, column "price") is not a number' in first.problem
-    assert second.problem is None
+    assert "is not a number" in first.problem and second.problem is None
     refused(rows[:20], "row 5")
+
+
+def test_an_unused_column_does_not_outvote_a_natural_reading():
+    content = text(
+        [[week, "1.799", 5, "0,5"] for week in range(3)], ["week", "price", "qty", "size"]
+    )
+    refused(content, "--decimal")
 
 
 def test_a_column_of_words_is_refused():

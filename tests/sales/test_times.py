@@ -150,20 +150,75 @@ def test_series_share_one_calendar_and_keep_their_own_lengths():
 @pytest.mark.parametrize(
     "slip", ["2204-01-01", "0224-01-01", "9999-12-31", "2042-01-06", "2024-02-30"]
 )
-def test_a_mistyped_date_sinks_only_its_product(slip):
+def test_a_mistyped_date_costs_only_its_row(slip):
     sales = read([*ROWS[:8], [slip, *ROWS[8][1:]], *ROWS[9:]])
-    assert f'"{slip}" (row 10' in sales.series[0].problem
-    assert [(len(one.times), one.first_period) for one in sales.series] == [(70, 0), (70, 0)]
-    assert sales.series[1].problem is None and noted(sales, "1 series cannot be used")
+    assert_holds(sales, ROWS[:8] + ROWS[9:])
+    assert noted(sales, f'"{slip}" (row 10')
 
 
-@pytest.mark.parametrize("length, slips", [(4, 1), (70, 9)])
-def test_mistyped_years_allocate_no_centuries(length, slips):
-    rows = shop(weeks(length))
-    rows[:slips] = [[row[0].replace(year=2204), *row[1:]] for row in rows[:slips]]
+def test_one_date_in_the_other_order_costs_only_its_row():
+    rows = written(ROWS, "%d/%m/%Y")
+    rows[1][0] = f"{ROWS[1][0]:%m/%d/%Y}"
+    assert_holds(read(rows), ROWS[:1] + ROWS[2:])
+
+
+def test_mistyped_years_allocate_no_centuries():
+    rows = shop(weeks(70))
+    rows[:9] = [[row[0].replace(year=2204), *row[1:]] for row in rows[:9]]
     first, second = read(rows).series
-    assert "mistyped year" in first.problem and len(first.times) == length - slips
+    assert "mistyped year" in first.problem and len(first.times) == 61
     assert second.problem is None
+
+
+def counted_through(lengths):
+    return [(year, part + 1) for year, length in lengths.items() for part in range(length)]
+
+
+@pytest.mark.parametrize(
+    "header, pattern, lengths",
+    [
+        ("year,week", "{},{}", {2022: 52, 2023: 53, 2024: 52}),
+        ("fiscal year,fiscal week", "FY{},W{}", {19: 52, 20: 52, 21: 10}),
+        ("year,week", "{}/99,{}", {2017: 53, 2018: 10}),
+        ("week", "{}-W{:02}", {2023: 53, 2024: 10}),
+        ("yearweek", "{}{:02}", {2023: 53, 2024: 10}),
+        ("year,week", "Year {},{}", {1: 52, 2: 53, 3: 10}),
+        ("year,period", "{},P{}", {2023: 13, 2024: 13}),
+    ],
+)
+def test_retail_years_follow_on_without_a_gap(header, pattern, lengths):
+    rows = shop([pattern.format(*time) for time in counted_through(lengths)], ["a"])
+    options = {"period": "4 weeks"} if "period" in header else {}
+    sales = read(under(header, rows).replace('"', ""), **options)
+    assert_holds(sales, rows, times=False)
+    assert sales.series[0].recorded.all()
+
+
+@pytest.mark.parametrize(
+    "header, pattern, taken",
+    [
+        ("Ship Date,Order Date", lambda day: f"{day + timedelta(day.day % 5)},{day}", "Order Date"),
+        (
+            "delivered,Purchase Date",
+            lambda day: f"{day + timedelta(9)},{day:%m/%d/%y}",
+            "Purchase Date",
+        ),
+        ("week start,week end", lambda day: f"{day},{day + timedelta(6)}", "week start"),
+        ("weekend,month,stamp", lambda day: f"{day.day % 3},{day.month},{day}", "stamp"),
+        ("week,when", "%V,%d.%m.%y", "when"),
+        ("day,year,week", "%A,%G,%V", "year, week"),
+        ("time,Sale Day", "12:00,%Y-%m-%d", "Sale Day"),
+    ],
+)
+def test_the_time_is_chosen_by_its_cells_as_well_as_its_name(header, pattern, taken):
+    sales = read(under(header, written(ROWS, pattern)).replace('"', ""))
+    assert sales.columns["time"] == taken
+    assert_holds(sales, ROWS)
+
+
+def test_a_running_count_needs_no_year():
+    rows = shop([f"{week},Year 1,Q{week // 14 + 1}" for week in range(1, 21)])
+    assert read(under("week,Years,Quarters", rows).replace('"', "")).times == tuple(range(1, 21))
 
 
 def test_a_monthly_series_among_weekly_ones_is_not_read_as_weekly():
@@ -171,13 +226,14 @@ def test_a_monthly_series_among_weekly_ones_is_not_read_as_weekly():
     assert [one.problem is None for one in sales.series] == [True, True, False]
 
 
-def test_repeated_totals_count_once_and_differing_ones_are_a_fault():
+def test_repeated_totals_count_once_and_differing_ones_are_left_out():
     sales = read(ROWS + ROWS[:30])
     assert_holds(sales, ROWS)
     assert noted(sales, "30 duplicate rows")
-    clash = read([*ROWS, [*ROWS[0][:3], 1, 1.25, 0]])
-    assert "Two rows differ for the period 2023-11-06 (rows 2, 142)" in clash.series[0].problem
-    assert clash.series[1].problem is None
+    doubled = lambda count: read([*ROWS, *([*row[:3], 1, 1.25, 0] for row in ROWS[5:][:count])])
+    assert_holds(doubled(1), ROWS[:5] + ROWS[6:])
+    assert noted(doubled(1), "Two rows differ for the period 2023-12-11 (rows 7, 142)")
+    assert [one.problem is None for one in doubled(6).series] == [False, True]
 
 
 def test_days_are_gathered_into_whole_weeks_on_request():

@@ -4,7 +4,6 @@ General date parsers decide each cell by itself, and so read 01/02 and 13/02 in 
 Here a cell yields every reading that it allows, and the column chooses among them.
 """
 
-import datetime
 import functools
 import re
 from collections.abc import Callable, Sequence
@@ -14,10 +13,11 @@ from jaxtyping import Float
 
 from ..._errors import InputError
 from .._headers import plain
+from .._questions import Question, either
 from .._wording import option
+from ._years import day_number, iso_day, week_starts
 
 ORDERS = ("dmy", "mdy", "ymd")
-_EPOCH = datetime.date(1970, 1, 1).toordinal()
 # English, German, French, Spanish, Italian, Portuguese and Dutch.
 _MONTH_NAMES = (
     "january januar janner janvier enero gennaio janeiro januari",
@@ -39,6 +39,7 @@ _FILLER = re.compile(
     r"|\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|of|de)\b|[年月日]|^fy"
 )
 _RANGE = re.compile(r"(.*\d{4}.*?)(?: (?:-|–|to|bis) |/(?=\d{4}-)).*\d{4}.*")
+_YEAR_AND_PART = r"^(?:19|20)\d\d\D\d\d?$|^\d\d?[^\d,](?:19|20)\d\d$"
 _MARKERS = {"w": "week", "wk": "week", "week": "week", "kw": "week", "cw": "week"}
 _MARKERS |= {"q": "quarter", "qtr": "quarter", "m": "month"}
 
@@ -51,6 +52,7 @@ def read_dates(
     order: str | None,
     header_unit: str | None,
     cite: Callable[[int], str],
+    notes: list[str],
 ) -> tuple[Float[np.ndarray, " texts"], str | None, str | None]:
     """Each text's day, the period that the texts name if any, and the order if it mattered.
 
@@ -63,6 +65,8 @@ def read_dates(
     short_years = _has_short_years(tokens)
     readings = [_read(one, weekly, short_years) for one in tokens]
     days = np.array([reading[1:] for reading in readings]).reshape(-1, len(ORDERS))
+    if weeks := [place for place, reading in enumerate(readings) if reading[0] == "week"]:
+        days[weeks] = week_starts(days[weeks, 0], notes)[:, None]
     units = {reading[0] for reading in readings if not np.isnan(reading[1:]).all()}
     unit = units.pop() if len(units) == 1 else None
     if all(np.array_equal(days[:, 0], other, equal_nan=True) for other in days.T[1:]):
@@ -71,18 +75,12 @@ def read_dates(
     return days[:, ORDERS.index(order)], unit, order
 
 
-def day_number(year: int, month: int, day: int) -> float:
-    try:
-        return datetime.date(year, month, day).toordinal() - _EPOCH
-    except (ValueError, OverflowError):
-        return np.nan
-
-
-def week_start(year: int, week: int, weekday: int = 1) -> float:
-    try:
-        return datetime.date.fromisocalendar(year, week, weekday).toordinal() - _EPOCH
-    except (ValueError, OverflowError):
-        return np.nan
+def is_date(text: str) -> bool:
+    """Whether some reading makes a text a date, or a week, month or quarter of a stated year."""
+    tokens = _tokens(text)
+    if len(tokens) == 2 and "".join(tokens).isdigit() and not re.search(_YEAR_AND_PART, text):
+        return False
+    return len(tokens) > 1 and not np.isnan(_read(tokens, True, True)[1:]).all()
 
 
 def _tokens(text: str | None) -> list[str]:
@@ -151,7 +149,7 @@ def _certain(day: float, unit: str | None = None) -> _Reading:
 def _read_numbered(tokens: list[str], numbers: list[str], unit: str) -> _Reading:
     """A year with the number of a week, a month or a quarter."""
     if unit == "week" and len(numbers) == 3 and len(numbers[0]) == 4:
-        return _certain(week_start(*map(int, numbers)))
+        return _certain(iso_day(*map(int, numbers)))
     if len(numbers) != 2:
         return _UNREADABLE
     marker = next((place for place, token in enumerate(tokens) if not token.isdigit()), None)
@@ -160,7 +158,9 @@ def _read_numbered(tokens: list[str], numbers: list[str], unit: str) -> _Reading
     if marker is None and len(digits) != 4:
         return _UNREADABLE
     if unit == "week":
-        return _certain(week_start(_year(digits), int(count)), unit)
+        # Its day depends on the other weeks, which show whether the years are ISO's.
+        is_week = _year(digits) and 1 <= int(count) <= 53
+        return _certain(100 * _year(digits) + int(count), unit) if is_week else _UNREADABLE
     month = 3 * int(count) - 2 if unit == "quarter" else int(count)
     return _certain(day_number(_year(digits), month, 1), unit)
 
@@ -192,10 +192,12 @@ def _infer_order(days: Float[np.ndarray, "texts 3"], cite: Callable[[int], str])
     if misfits.any():
         other = int(valid[misfits.argmax()].argmax())
         proof = int((valid[:, best] & ~valid[:, other]).argmax())
-        raise InputError(
-            f"The dates are not all in one order: compare {cite(proof)} with "
-            f"{cite(int(misfits.argmax()))}. Write them all as year-month-day."
-        )
+        # A slip or two among many dates that prove an order are merely unreadable.
+        if misfits.sum() > min(2, (valid[:, best] & ~valid[:, other]).sum() // 10):
+            raise InputError(
+                f"The dates are not all in one order: compare {cite(proof)} with "
+                f"{cite(int(misfits.argmax()))}. Write them all as year-month-day."
+            )
     readings: dict[bytes, tuple[str, np.ndarray]] = {}
     for place in np.flatnonzero(counts == counts.max()):
         column = days[valid[:, place], place]
@@ -212,7 +214,8 @@ def _infer_order(days: Float[np.ndarray, "texts 3"], cite: Callable[[int], str])
     one, other = (days[:, ORDERS.index(order)] for order in list(gaps)[:2])
     place = int((np.abs(one - other) > 0).argmax())
     first, second = (np.datetime64(int(day[place]), "D") for day in (one, other))
-    raise InputError(
+    raise Question(
         f"The date {cite(place)} could be {first} or {second}, and the other dates do not settle "
-        f"which part comes first. Give {option('date_order', 'dmy, mdy or ymd')}."
+        f"which part comes first. Give {option('date_order', 'dmy, mdy or ymd')}.",
+        either("date_order", gaps),
     )

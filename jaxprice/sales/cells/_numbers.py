@@ -8,11 +8,12 @@ import polars as pl
 from jaxtyping import Bool, Float, Int
 
 from ..._errors import InputError
-from .._headers import CURRENCIES
+from .._headers import CURRENCIES, MEASURES, meaning_any
+from .._questions import Question, either
 from .._table import Table, holds
 from .._wording import counted, option
 
-_NO_VALUE = r"^(?:n/?a|n\.a\.|nan|nat|null|none|nil|missing|<na>|\\n|[-–—.?]+|#[a-z/0]+[!?]?)$"
+_NO_VALUE = r"^(?:n/?a|n\.a\.|nan|nat|null|none|nil|missing|<na>|\\n|[-–—.?]+|#[a-z/0_]+[!?]?)$"
 _TRUE = ["true", "t", "yes", "y", "x", "on", "ja", "wahr", "oui", "vrai", "si", "sí", "sim", "1"]
 _FALSE = ["false", "f", "no", "n", "off", "nein", "falsch", "non", "faux", "não", "nee", "0"]
 _FLAGS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
@@ -84,6 +85,15 @@ class NumberReader:
             self._numbers[header] = self._read(header)
         return self._numbers[header]
 
+    def values_if_plain(self, header: str) -> Float[np.ndarray, " rows"] | None:
+        """A column's values, or `None` if it holds no numbers or would need a question."""
+        if not looks_numeric(self._table.column(header)):
+            return None
+        try:
+            return self.read(header).values
+        except Question:
+            return None
+
     def read_required(self, header: str, role: str) -> Numbers:
         """Read a column that must hold numbers, and note its placeholders."""
         table, numbers = self._table, self.read(header)
@@ -125,24 +135,40 @@ class NumberReader:
     def _infer_mark(self, header: str, readings: _Readings, unclear: np.ndarray) -> str:
         table = self._table
         marks = readings.proven_marks()
-        if not marks:
-            for other in table.headers:
-                if table.column(other).dtype == pl.String:
-                    marks |= _marks_proven_by(table.column(other).head(5_000))
-        if not marks and table.favours_point:
+        if len(marks) == 1:
+            return marks.pop()
+        natural = set()
+        if table.favours_point:
             # Beside whole hundreds, 1.234 could be a thousand; alone, 1,234 could be a fraction.
             has_hundreds = (np.abs(readings.point[~unclear]) >= 100).any()
             uses_comma = (np.abs(readings.point) > np.abs(readings.comma))[unclear]
             if uses_comma.all() if has_hundreds else not uses_comma.any():
-                marks = {"point"}
-        if len(marks) == 1:
-            return marks.pop()
+                natural = {"point"}
+        # A column of sizes or remarks may follow other habits than the figures do.
+        marks = (
+            marks
+            or self._proven_by(meaning_any(table.headers, *MEASURES, "rival price"))
+            or self._proven_by(table.headers) | natural
+        )
         position = int(unclear.argmax())
-        raise InputError(
+        if len(marks) == 1:
+            mark = marks.pop()
+            table.notes.append(
+                f"Read {table.cell(header, position)} as {getattr(readings, mark)[position]:g}. "
+                f"If that is wrong, give {option('decimal')}."
+            )
+            return mark
+        raise Question(
             f"{table.cell(header, position)} is {readings.point[position]:g} with a decimal point "
             f"and {readings.comma[position]:g} with a decimal comma, and the other cells do not "
-            f"settle which. Give --decimal point or {option('decimal', 'comma')}."
+            f"settle which. Give --decimal point or {option('decimal', 'comma')}.",
+            either("decimal", ("point", "comma")),
         )
+
+    def _proven_by(self, headers: list[str]) -> set[str]:
+        samples = [self._table.column(header).head(5_000) for header in headers]
+        written = [one for one in samples if one.dtype == pl.String and looks_numeric(one)]
+        return {mark for one in written for mark in _read_both_ways(one).proven_marks()}
 
 
 def read_flags(
@@ -164,16 +190,12 @@ def read_flags(
 
 def looks_numeric(column: pl.Series) -> bool:
     """Whether most of a column's first values are numbers."""
-    sample = column.drop_nulls().head(200)
+    sample = (column.drop_nulls() if column.head(200).has_nulls() else column).head(200)
     if sample.dtype != pl.String or not len(sample):
         return len(sample) > 0
     readings = _read_both_ways(sample)
     readable = np.isfinite(readings.point) | np.isfinite(readings.comma)
     return bool(2 * readable.sum() > (~readings.placeholders).sum())
-
-
-def _marks_proven_by(column: pl.Series) -> set[str]:
-    return _read_both_ways(column).proven_marks() if looks_numeric(column) else set()
 
 
 def _read_both_ways(column: pl.Series) -> _Readings:

@@ -10,14 +10,16 @@ import polars as pl
 
 from ..._errors import InputError
 from .. import _limits
-from .._table import PADDING, Format, Table, find_header, holds, table_below_header
+from .._table import PADDING, Format, Table, holds, is_few
 from .._wording import counted, option, quoted
 from ._encoding import decode
+from ._header_row import find_header, table_below_header
 
 _SEPARATORS = ",;\t|"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _UNIT_SEPARATOR = "\x1f"
-_HEAD_CHARACTERS = 200_000
+_UNCLOSED = "\x1e"
+_HEAD_CHARACTERS = 500_000  # holds the header of the widest table
 
 
 def read_delimited(data: bytes, form: Format) -> Table:
@@ -47,6 +49,7 @@ def read_delimited(data: bytes, form: Format) -> Table:
     _limits.require_shape(lines - 1, len(header))
     _limits.require_at_most(cells, _limits.CELLS, "cells")
 
+    broken, cause = np.zeros(0, int), ""
     is_plain = cells == lines * len(header) and '"' not in text and separator in _SEPARATORS
     if is_plain and (columns := _plain_columns(text, separator, (lines, len(header)))):
         columns = [column[place + 1 :] for column in columns]
@@ -54,12 +57,15 @@ def read_delimited(data: bytes, form: Format) -> Table:
     else:
         records = _records(text, separator, len(header))[place + 1 :]
         lengths = records.list.len().to_numpy()
-        _require_no_overflow(records, lengths, header, separator, first_row=place + 2)
+        broken, cause = _broken_rows(records, lengths, header, separator, first_row=place + 2)
         columns = [records.list.get(index, null_on_oob=True) for index in range(len(header))]
     del text
     table = table_below_header(head[:place], header, columns)
     table.notes[:0] = notes
     table.favours_point = separator == ","
+    if len(broken):
+        table.leave_out(np.isin(table.row_numbers, broken + place + 2), "row", "out of shape")
+        table.notes[-1] += f" {cause}"
     _note_short_rows(table, lengths[table.row_numbers - place - 2], header, ends_cleanly)
     return table
 
@@ -115,6 +121,16 @@ def _records(text: str, separator: str, width: int) -> pl.Series:
         return pl.Series([text]).str.split("\n").explode().str.split(separator)
     if separator != _UNIT_SEPARATOR:
         text = text.replace(_UNIT_SEPARATOR, " ")
+    joined = _quoted_rows(text, separator)
+    if joined is None or _run_together(joined, separator, width):
+        # Each line is then a row, and one that leaves a quotation open ends in a line break.
+        rows = (_quoted_line(line, separator) for line in text.split("\n"))
+        joined = pl.Series(map(_UNIT_SEPARATOR.join, rows), dtype=pl.String)
+        joined = joined.str.replace("\n$", _UNCLOSED)
+    return joined.str.split(_UNIT_SEPARATOR)
+
+
+def _quoted_rows(text: str, separator: str) -> pl.Series | None:
     lines = io.TextIOWrapper(io.BytesIO(text.encode()), encoding="utf-8", newline="\n")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     chunks = []
@@ -122,44 +138,61 @@ def _records(text: str, separator: str, width: int) -> pl.Series:
         while rows := list(map(_UNIT_SEPARATOR.join, itertools.islice(reader, 100_000))):
             chunks.append(pl.Series(rows, dtype=pl.String))
     except csv.Error:
-        raise _unclosed_quote(f"before line {reader.line_num}") from None
-    joined = pl.concat(chunks)
-    # A quoted cell may hold a line break, but not what looks like further rows of the table.
-    for position in np.flatnonzero(holds(joined.str.contains("\n", literal=True))):
-        for cell in joined[int(position)].split(_UNIT_SEPARATOR):
-            if "\n" in cell and cell.count(separator) >= max(width - 1, 2):
-                raise _unclosed_quote(f"in row {position + 1}")
-    return joined.str.split(_UNIT_SEPARATOR)
+        return None
+    return pl.concat(chunks)
 
 
-def _unclosed_quote(where: str) -> InputError:
-    return InputError(
-        f"A quotation mark {where} is never closed, so the rows after it run together. "
-        "Close it or remove it."
-    )
+def _quoted_line(line: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader([f"{line}\n"], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return [f"{line[:100]}\n"]
 
 
-def _require_no_overflow(
+def _run_together(rows: pl.Series, separator: str, width: int) -> bool:
+    """A quoted cell may hold a line break, but not what looks like further rows of the table."""
+    cells = rows.filter(rows.str.contains("\n", literal=True)).str.split(_UNIT_SEPARATOR).explode()
+    separators = cells.str.count_matches(separator, literal=True)
+    return (cells.str.contains("\n", literal=True) & (separators >= max(width - 1, 2))).any()
+
+
+def _broken_rows(
     records: pl.Series, lengths: np.ndarray, header: list[str], separator: str, first_row: int
-) -> None:
-    """Refuse rows with more cells than the header, whose values may have slipped a column."""
-    long = np.flatnonzero(lengths > len(header))
-    if not len(long):
-        return
-    surplus = records.gather(long).list.slice(len(header)).list.join("").str.strip_chars(PADDING)
-    overflows = holds(surplus != "")
-    if 2 * len(long) < len(lengths):
-        # Where few rows end in a separator, one that does has slipped into an empty last cell.
-        last = records.gather(long).list.get(len(header) - 1).str.strip_chars(PADDING)
-        emptied = records.list.get(len(header) - 1, null_on_oob=True).str.strip_chars(PADDING) == ""
-        overflows |= holds(last != "") & (holds(emptied).mean() > 0.05)
-    if overflows.any():
-        position = long[overflows][0]
-        raise InputError(
+) -> tuple[np.ndarray, str]:
+    """The few rows whose values may have slipped a column, and the first one's fault."""
+    unclosed = holds(records.list.last().str.ends_with(_UNCLOSED))
+    broken = np.flatnonzero(unclosed | _overflows(records, lengths, len(header)))
+    if not len(broken):
+        return broken, ""
+    position = int(broken[0])
+    if unclosed[position]:
+        cause = (
+            f"A quotation mark in row {first_row + position} is never closed. Close or remove it."
+        )
+    else:
+        cause = (
             f"Row {first_row + position} has {lengths[position]} cells, but the header has "
-            f"{len(header)}: {quoted(separator.join(records[int(position)][:20]))}. Put quotation "
+            f"{len(header)}: {quoted(separator.join(records[position][:20]))}. Put quotation "
             f"marks around any value that holds a {quoted(separator)}, or name every column."
         )
+    # More could be all the rows of one product, or all those with large numbers.
+    if not is_few(len(broken), len(lengths), share=0.001):
+        raise InputError(cause)
+    return broken, cause
+
+
+def _overflows(records: pl.Series, lengths: np.ndarray, width: int) -> np.ndarray:
+    overflows = lengths > width
+    long = np.flatnonzero(overflows)
+    if not len(long):
+        return overflows
+    surplus = records.gather(long).list.slice(width).list.join("").str.strip_chars(PADDING)
+    overflows[long] = holds(surplus != "")
+    if 2 * len(long) < len(lengths):
+        # Where few rows end in a separator, one that does has slipped into an empty last cell.
+        last = records.list.get(width - 1, null_on_oob=True).str.strip_chars(PADDING)
+        overflows[long] |= holds(last != "")[long] & (holds(last == "").mean() > 0.05)
+    return overflows
 
 
 def _note_short_rows(

@@ -4,6 +4,7 @@ import codecs
 import re
 
 from ..._errors import InputError
+from .._questions import Question, either
 from .._wording import listed, option, quoted
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
@@ -106,7 +107,8 @@ def _code_page(samples: list[bytes]) -> str:
             return best.encoding
     pages = list(dict.fromkeys([*(match.encoding for match in matches), "cp1252", "cp1250"]))[:5]
     readings = listed((f"{page}: {samples[0].decode(page, 'replace')}" for page in pages), "or")
-    raise InputError(
+    raise Question(
         f"The file is not UTF-8, and its code page is unclear. One cell could be {readings}. "
-        f"Give the right encoding with {option('encoding')}, or save the file as UTF-8."
+        f"Give the right encoding with {option('encoding')}, or save the file as UTF-8.",
+        either("encoding", pages),
     )

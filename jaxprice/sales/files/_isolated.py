@@ -9,13 +9,14 @@ import pickle
 import subprocess
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from ..._errors import InputError
-from .._table import Table
+
+_Parsed = TypeVar("_Parsed")
 
 
-def parse_apart(parse: Callable[..., Table], *arguments: Any) -> Table:
+def parse_apart(parse: Callable[..., _Parsed], *arguments: Any) -> _Parsed:
     """Call `parse` in a fresh interpreter. Any failure but an `InputError` is a `RuntimeError`."""
     child = subprocess.run(
         [sys.executable, "-P", "-m", __name__],

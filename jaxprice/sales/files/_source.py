@@ -7,6 +7,7 @@ import os
 import sys
 import zipfile
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._wording import listed, option
 from ._delimited import read_delimited
 from ._frames import from_pandas, from_polars, read_parquet
 from ._isolated import parse_apart
+from ._sheets import Book, Sheet, choose_sheet
 from ._workbook import read_workbook
 
 _OTHER_FORMATS = {
@@ -33,7 +35,43 @@ _OTHER_FORMATS = {
 }
 
 
+@dataclass
+class _Content:
+    """A file's bytes, or its path until they are needed.
+
+    Attributes:
+        workbook: The parser's result, which is slow to come by and is kept for a further reading.
+    """
+
+    data: bytes | str | os.PathLike
+    is_text: bool = False
+    workbook: Any = None
+
+
+def rereadable(source: Any) -> Any:
+    """The source in a form that can be read more than once, which a stream cannot."""
+    if isinstance(source, io.TextIOBase):
+        with _reporting_damage("text stream"):
+            return _Content(_read_all(source, "characters").encode(), is_text=True)
+    if isinstance(source, str | os.PathLike):
+        is_file = source != "-" and os.path.isfile(os.path.expanduser(source))
+        return _Content(source if is_file else _read_bytes(source))
+    is_stream = hasattr(source, "read") and not hasattr(source, "iloc")
+    return _Content(_read_bytes(source)) if is_stream else source
+
+
 def load_table(source: Any, form: Format) -> Table:
+    book = load_book(source, form)
+    book.note_sheets()
+    return book.table
+
+
+def load_book(source: Any, form: Format) -> Book:
+    loaded = _load(rereadable(source), form)
+    return loaded if isinstance(loaded, Book) else Book(loaded)
+
+
+def _load(source: Any, form: Format) -> Table | Book:
     if isinstance(source, Mapping):
         source = _frame_of(source)
     if isinstance(source, pl.LazyFrame):
@@ -42,11 +80,15 @@ def load_table(source: Any, form: Format) -> Table:
         return from_polars(source)
     if hasattr(source, "iloc") and hasattr(source, "columns"):
         return from_pandas(source)
-    if isinstance(source, io.TextIOBase):
-        with _reporting_damage("text stream"):
-            data = _read_all(source, "characters").encode()
+    if not isinstance(source, _Content):
+        raise InputError(
+            f"Cannot read sales from a {type(source).__name__}. Pass a path, an open file, or a "
+            "pandas or polars data frame."
+        )
+    data = source.data if isinstance(source.data, bytes) else _read_bytes(source.data)
+    if source.is_text:
         return read_delimited(data, Format(separator=form.separator, named=form.named))
-    return _parse(_read_bytes(source), form)
+    return _parse(data, form, source)
 
 
 def _frame_of(columns: Mapping[Any, Any]) -> pl.DataFrame:
@@ -64,11 +106,6 @@ def _read_bytes(source: Any) -> bytes:
     if hasattr(source, "read"):
         data = _read_all(source, "bytes")
         return data.encode() if isinstance(data, str) else data
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"Cannot read sales from a {type(source).__name__}. Pass a path, an open file, or a "
-            "pandas or polars data frame."
-        )
     path = os.fsdecode(source)
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
@@ -97,23 +134,25 @@ def _read_all(stream: IO[Any] | io.IOBase, what: str) -> Any:
     return piece[:0].join(pieces)
 
 
-def _parse(data: bytes, form: Format, unpacked: bool = False) -> Table:
+def _parse(data: bytes, form: Format, source: _Content, unpacked: bool = False) -> Table | Book:
     if data.startswith(b"\x1f\x8b") and not unpacked:
         with _reporting_damage("gzip file"):
             data = _read_all(gzip.GzipFile(fileobj=io.BytesIO(data)), "bytes once decompressed")
-        return _parse(data, form, unpacked=True)
+        return _parse(data, form, source, unpacked=True)
     if data.startswith(b"PK\x03\x04"):
         with _reporting_damage("workbook or zip file"):
             archive = zipfile.ZipFile(io.BytesIO(data))
             size = sum(member.file_size for member in archive.infolist())
             _limits.require_at_most(size, _limits.BYTES, "bytes once decompressed")
-            if "xl/workbook.xml" in archive.namelist():
-                # The sizes above are only claims. A member that is longer fails its checksum.
-                if archive.testzip() is not None:
-                    raise zipfile.BadZipFile("a checksum is wrong")
-                return parse_apart(read_workbook, data, form)
-            data = _only_member(archive, unpacked)
-        return _parse(data, form, unpacked=True)
+            if "xl/workbook.xml" not in archive.namelist():
+                data = _only_member(archive, unpacked)
+                return _parse(data, form, source, unpacked=True)
+            # The sizes above are only claims. A member that is longer fails its checksum.
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile("a checksum is wrong")
+            source.workbook = source.workbook or parse_apart(read_workbook, data)
+        names, sheets = source.workbook
+        return choose_sheet([Sheet(*sheet, form) for sheet in sheets], names, form)
     if form.sheet is not None:
         raise InputError(f"The file is not a workbook. Leave out {option('sheet')}.")
     if data.startswith(b"PAR1"):

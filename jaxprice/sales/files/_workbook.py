@@ -1,16 +1,17 @@
-"""An xlsx workbook to a table."""
+"""An xlsx workbook to the cells of its sheets, as text."""
 
 import io
 import re
 import zipfile
+from typing import Any
 
 import polars as pl
 
 from ..._errors import InputError
 from .. import _limits
-from .._table import PADDING, Format, Table, find_header, table_below_header
-from .._wording import listed, option, quoted
+from .._table import without_mark
 
+_ERROR_TYPE = re.compile(rb"""(<(?:\w+:)?c\s[^>]*?\bt=)(["'])e\2""")
 _FAR_COLUMN = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{2,})\d+"[^>]*(?<!/)>')
 _ROW = re.compile(rb'<(?:\w+:)?row [^>]*?\br="(\d{1,12})"[^>]*(?<!/)>')
 # As text, the parser gives a number only nine decimals.
@@ -18,58 +19,63 @@ _ROUNDED = r"^-?\d+\.\d{7,9}$"
 _IMPOSSIBLE_CELL = re.compile(rb' r="[A-Z]*(?:\d{8}|[2-9]\d{6})')
 
 
-def read_workbook(data: bytes, form: Format) -> Table:
+def read_workbook(data: bytes) -> tuple[list[str], list[tuple[str, pl.DataFrame, bool]]]:
+    """Every sheet's name; and for those with cells, the name, the cells and whether it shows."""
     import fastexcel
 
-    archive = zipfile.ZipFile(io.BytesIO(data))
-    for member in archive.namelist():
-        if "worksheets/" in member and member.endswith(".xml"):
-            _require_compact(archive.read(member))
-    workbook = fastexcel.read_excel(data)
-    names = workbook.sheet_names
-    if form.sheet is not None:
-        wanted = str(form.sheet).strip().casefold()
-        names = [name for name in names if name.strip().casefold() == wanted]
-        if not names:
-            raise InputError(
-                f"The workbook has no sheet {quoted(form.sheet)}. Give {option('sheet')} one of "
-                f"{listed(workbook.sheet_names, 'or')}."
-            )
-
-    tables: dict[str, tuple[int, list[list[str]], int, pl.DataFrame]] = {}
-    for name in names:
+    workbook, sheets = fastexcel.read_excel(_with_errors_as_text(data)), []
+    for name in workbook.sheet_names:
         # Text keeps the leading zeros of codes, and lets title rows share a column with numbers.
         sheet = workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
-        if sheet.height and (sheet.visible == "visible" or len(names) == 1):
+        if sheet.height:
             _limits.require_shape(sheet.height, sheet.width)
-            cells = sheet.to_polars()
-            first_rows = cells.head(2 * _limits.TITLE_ROWS).rows()
-            head = [[(cell or "").strip(PADDING) for cell in row] for row in first_rows]
-            place, score = find_header(head, form.named)
-            tables[name] = (min(score, 3), head, place, cells)
-    if not tables:
-        raise InputError("The workbook is empty. Export it again, with a header and rows.")
-    best = max(score for score, *_ in tables.values())
-    chosen, *others = [name for name, (score, *_) in tables.items() if score == best]
-    if others:
-        raise InputError(
-            f"The sheets {listed([chosen, *others])} could each hold the data. Choose one with "
-            f"{option('sheet', 'NAME')}."
+            cells = _with_exact_numbers(workbook, name, sheet.to_polars())
+            sheets.append((name, cells, sheet.visible == "visible"))
+    return workbook.sheet_names, sheets
+
+
+def _with_errors_as_text(data: bytes) -> bytes:
+    """The parser empties the error cells that it knows, and refuses a workbook for any other."""
+    archive, mended = zipfile.ZipFile(io.BytesIO(data)), {}
+    for member in archive.namelist():
+        if "worksheets/" in member and member.endswith(".xml"):
+            sheet = archive.read(member)
+            _require_compact(sheet)
+            if b't="e"' in sheet or b"t='e'" in sheet:
+                mended[member] = _ERROR_TYPE.sub(rb'\1"str"', sheet)
+    if not mended:
+        return data
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as target:
+        for member in dict.fromkeys(archive.namelist()):
+            target.writestr(member, mended.get(member) or archive.read(member))
+    return stream.getvalue()
+
+
+def _with_exact_numbers(workbook: Any, name: str, cells: pl.DataFrame) -> pl.DataFrame:
+    def load(dtype: str) -> pl.DataFrame:
+        return workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes=dtype).to_polars()
+
+    def matching(pattern: str) -> list[str]:
+        found = cells.select(pl.all().str.contains(pattern).any())
+        return [column.name for column in found.get_columns() if column[0]]
+
+    if not (fractional := matching(r"^-?\d+\.\d+$")):
+        return cells
+    # The parser turns a number into a truth value, but not text that looks like a number.
+    truths = load("boolean")
+    if rounded := matching(_ROUNDED):
+        exact = load("float")
+        cells = cells.with_columns(
+            pl.when(pl.col(one).str.contains(_ROUNDED) & truths[one].is_not_null())
+            .then(exact[one].cast(pl.String))
+            .otherwise(pl.col(one))
+            for one in rounded
         )
-    _, head, place, cells = tables[chosen]
-    columns = cells[place + 1 :].get_columns()
-    rounded = [column.str.contains(_ROUNDED).fill_null(False) for column in columns]
-    if any(mask.any() for mask in rounded):
-        sheet = workbook.load_sheet(chosen, header_row=None, skip_rows=0, dtypes="float")
-        numbers = sheet.to_polars()[place + 1 :].cast(pl.String).get_columns()
-        columns = [
-            exact.zip_with(mask & exact.is_not_null(), column)
-            for exact, mask, column in zip(numbers, rounded, columns, strict=True)
-        ]
-    table = table_below_header(head[:place], head[place], columns)
-    if unread := [name for name in workbook.sheet_names if name != chosen]:
-        table.notes.insert(0, f"Read the sheet {quoted(chosen)}, and not {listed(unread, 'or')}.")
-    return table
+    return cells.with_columns(
+        pl.when(truths[one].is_not_null()).then(without_mark(pl.col(one))).otherwise(pl.col(one))
+        for one in fractional
+    )
 
 
 def _require_compact(sheet: bytes) -> None:

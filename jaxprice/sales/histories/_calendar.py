@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._errors import InputError
 from .. import _limits
+from .._questions import Question, either
 from .._wording import option, quoted
 
 _DAYS_IN_YEAR = 365.25
@@ -99,9 +100,10 @@ def numbered_calendar(
     first = int(numbers.min())
     step = max(int(np.gcd.reduce(numbers - first)), 1)
     if asked is None and unit is None:
-        raise InputError(
+        raise Question(
             f"The column {quoted(header)} holds period numbers, and its header does not say how "
-            f"long a period is. Give {option('period', 'day, week, month or year')}."
+            f"long a period is. Give {option('period', 'day, week, month or year')}.",
+            either("period", ("week", "day", "month")),
         )
     place = (numbers - first) // step
     labels = range(first, first + _checked_length(place) * step, step)
@@ -117,9 +119,10 @@ def dated_calendar(
     spacing = _spacing(day, series)
     if spacing is None and asked is None and not lines:
         shown = ", ".join(np.unique(day)[:4].astype("datetime64[D]").astype(str))
-        raise InputError(
+        raise Question(
             f"The dates ({shown}, ...) are not evenly spaced. Check them, or gather them into "
-            f"periods with {option('period', 'week or month')}."
+            f"periods with {option('period', 'week or month')}.",
+            either("period", ("week", "month")),
         )
     if spacing in (None, DAY):
         period = asked or (WEEK if lines else DAY)

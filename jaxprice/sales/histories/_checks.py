@@ -8,36 +8,48 @@ from .. import _limits
 from .._table import Table
 from .._wording import counted, option, quoted
 from ..cells._numbers import Numbers
-from ..columns._columns import Columns
 from ._calendar import Calendar, strays
-from ._rows import Faults, Rows, repeats
+from ._rows import Faults, Rows
 
 
-def check_numbers(table: Table, rows: Rows, header: str, numbers: Numbers, faults: Faults) -> None:
+def with_sound_numbers(
+    table: Table, rows: Rows, header: str, numbers: Numbers, faults: Faults
+) -> Rows:
     cell = lambda row: table.cell(header, rows.position[row])
-    faults.add(
-        rows,
-        numbers.unreadable[rows.position],
-        lambda row: f"{cell(row)} is not a number. Correct it, or leave the cell empty.",
+    explain = lambda row: f"{cell(row)} is not a number. Correct it, or leave the cell empty."
+    rows = rows.take(~faults.slips(rows, numbers.unreadable[rows.position], explain))
+    if numbers.units is None:
+        return rows
+    currencies = np.where(np.isfinite(numbers.values), numbers.units, 0)
+    return with_one_currency(table, rows, header, currencies, faults)
+
+
+def with_one_currency(
+    table: Table, rows: Rows, header: str, currencies: np.ndarray, faults: Faults
+) -> Rows:
+    """`currencies` has a code for each row of the table, which is 0 for none."""
+    codes = currencies[rows.position]
+    if not codes.any() or np.ptp(codes[codes > 0]) == 0:
+        return rows
+    code = pl.col("code")
+    frame = pl.DataFrame({"series": rows.series, "code": codes})
+    usual = frame.select(code.filter(code > 0).mode().min().over("series")).to_series().to_numpy()
+    cell = lambda row: table.cell(header, rows.position[row])
+    explain = lambda row: (
+        f"{cell(row)} is in another currency than the product's other rows. Convert it, or keep "
+        f"one with {option('where')}."
     )
-    if numbers.units is not None:
-        units = numbers.units[rows.position]
-        is_new = ~repeats(rows.series, units) & (units > 0) & np.isfinite(numbers.values)
-        faults.add(
-            rows,
-            is_new & repeats(rows.series, is_new),
-            lambda row: f"{cell(row)} is in another currency than earlier rows. Convert it.",
-        )
+    return rows.take(~faults.slips(rows, (codes > 0) & (codes != usual), explain))
 
 
 def with_sound_times(table: Table, rows: Rows, header: str, dated: bool, faults: Faults) -> Rows:
     cell = lambda row: table.cell(header, rows.position[row])
-    unreadable = np.isnan(rows.time)
     kind = "a date" if dated else "a whole period number"
-    faults.add(rows, unreadable, lambda row: f"{cell(row)} is not {kind}. Correct it.")
-    rows = rows.without(unreadable, table, "row", "whose time cannot be read")
+    unreadable = np.isnan(rows.time)
+    faults.slips(rows, unreadable, lambda row: f"{cell(row)} is not {kind}. Correct it.")
+    rows = rows.take(~unreadable)
     far = strays(np.floor(rows.time), dated)
-    faults.add(
+    faults.slips(
         rows,
         far,
         lambda row: (
@@ -45,43 +57,15 @@ def with_sound_times(table: Table, rows: Rows, header: str, dated: bool, faults:
             "Correct it, or remove the row."
         ),
     )
-    return rows.without(far, table, "row", "whose time lies far from all the others")
+    return rows.take(~far)
 
 
-def require_prices_per_unit(
-    columns: Columns, rows: Rows, headers: dict[str, str], lines: bool
-) -> None:
-    """Ask about a price or a cost that grows in step with the units, as a row's total does."""
-    suspects = {"price": rows.price} if lines else {}
-    if "cost" in headers and (rows.cost > rows.price).mean() > 0.5:
-        suspects["cost_column"] = rows.cost
-    for role, values in suspects.items():
-        known = (values > 0) & (rows.units > 0)
-        if columns.given(role) or known.sum() < 10:
-            continue
-        series = rows.series[known]
-        counts = np.maximum(np.bincount(series), 1)
-        money, units = (
-            logs - (np.bincount(series, logs) / counts)[series]
-            for logs in (np.log(values[known]), np.log(rows.units[known]))
-        )
-        if np.var(money - units) < 0.5 * np.var(money) and np.var(units) > 1e-6:
-            header = quoted(headers[role.removesuffix("_column")])
-            raise InputError(
-                f"The column {header} grows in step with the units, like a total for the row. If "
-                f"it is for one unit, give {option(role, header)}. If not, divide it by the units."
-            )
-
-
-def check_costs(table: Table, rows: Rows, headers: dict[str, str], faults: Faults) -> None:
-    faults.add(
-        rows,
-        (rows.cost < 0) & (rows.units >= 0),
-        lambda row: (
-            f"The cost {table.cell(headers['cost'], rows.position[row])} is negative. Correct it, "
-            "or leave the cell empty."
-        ),
+def with_sound_costs(table: Table, rows: Rows, header: str, faults: Faults) -> Rows:
+    explain = lambda row: (
+        f"The cost {table.cell(header, rows.position[row])} is negative. Correct it, or leave "
+        "the cell empty."
     )
+    return rows.take(~faults.slips(rows, (rows.cost < 0) & (rows.units >= 0), explain))
 
 
 def require_prices(table: Table, rows: Rows, header: str) -> None:
@@ -98,7 +82,9 @@ def note_odd_prices(table: Table, rows: Rows, header: str) -> None:
     usual = frame.select(pl.col("price").median().over("series")).to_series().to_numpy()
     odd = (rows.price > 8 * usual) | (rows.price < usual / 8)
     if odd.any():
-        example = table.cell(header, rows.position[odd.argmax()])
+        position = rows.position[odd.argmax()]
+        example = f"{rows.price[odd.argmax()]:g} (row {table.row_numbers[position]})"
+        example = table.cell(header, position) if header in table.headers else example
         table.notes.append(
             f"Check {counted(odd.sum(), 'price')} over 8 times or under an eighth of the "
             f"product's median, such as {example}. They were used as written."

@@ -9,8 +9,10 @@ from .._wording import counted, flag, option, quoted
 from ..cells._numbers import NumberReader, read_flags
 from ..columns._columns import Columns
 
-_SHELF_WORDS = dict.fromkeys(("out of stock", "out", "oos", "sold out", "stockout", "empty"), 1.0)
-_SHELF_WORDS |= dict.fromkeys(("in stock", "in", "available", "ok"), 0.0)
+_SHELF_WORDS: dict[str, float] = {
+    **dict.fromkeys(("out of stock", "out", "oos", "sold out", "stockout", "empty"), 1.0),
+    **dict.fromkeys(("in stock", "in", "available", "ok"), 0.0),
+}
 
 
 def read_out_of_stock(columns: Columns, reader: NumberReader) -> Float[np.ndarray, " rows"] | None:

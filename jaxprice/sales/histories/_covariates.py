@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from ..._errors import InputError
 from .. import _limits
-from .._headers import meaning_any, means, squashed, words
+from .._headers import PRICES, meaning_any, means, squashed, words
 from .._wording import listed, option, quoted
 from ..cells._numbers import NumberReader, looks_numeric, read_flags
 from ..columns._columns import Columns
@@ -34,7 +34,7 @@ _OUTCOME_WORDS = {"tax", "vat", "value", "net", "gross", "rev", "gmv", "sum", "c
 _PRICE_TERMS = re.compile("price|preis|discount|rabatt|markdown|cost|msrp|rrp")
 _NOT_A_DRIVER = ("date", "day", "week", "month", "quarter", "year", "period", "index", "invoice")
 _NOT_A_DRIVER += ("customer", "store", "place", "product code", "product name", "description")
-_NOT_A_DRIVER += ("cost", "units", "sales", "periodic sales", "listed price")
+_NOT_A_DRIVER += ("cost", "units", "sales", "periodic sales", *PRICES, "order detail", "undone")
 _MOST_LEVELS = 12
 _ENOUGH_ROWS = 120_000
 
@@ -56,13 +56,14 @@ def choose_covariates(
         if values is None:
             numbers = reader.read_required(header, "covariates")
             values = numbers.values
-            faults.add(
+            faults.slips(
                 rows,
                 numbers.unreadable[rows.position],
                 lambda row, header=header: (
                     f"{table.cell(header, rows.position[row])} is not a number. Correct it, or "
                     f"leave the column out with {option('covariates')}."
                 ),
+                done="Took a covariate as empty in {}",
             )
         if _is_ticked(values):
             table.notes.append(f"Took the empty cells under {quoted(header)} to mean no.")

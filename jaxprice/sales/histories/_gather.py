@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 from jaxtyping import Bool, Float, Int
 
-from ..._errors import InputError
-from .._headers import meaning_any
+from .._questions import Question, either
 from .._table import Table
 from .._wording import counted, option
+from ..columns._roles import order_column
 from ._calendar import Calendar
 from ._rows import Faults, Rows, repeats
 
@@ -53,11 +53,12 @@ def usable_lines(table: Table, rows: Rows, duplicates: str | None) -> Rows:
         rows = rows.without(repeated, table, "duplicate line", "")
     elif repeated.any():
         where = table.where(rows.position[repeated])
-        if duplicates is None and repeated.mean() > 0.2 and meaning_any(headers, "invoice"):
-            raise InputError(
+        if duplicates is None and repeated.mean() > 0.2 and order_column(table, headers):
+            raise Question(
                 f"{repeated.sum():,} of {len(rows):,} lines repeat another in every cell ({where})"
                 ", as when two exports overlap. Give --duplicates drop to count each once, or "
-                f"{option('duplicates', 'keep')} if they are separate sales."
+                f"{option('duplicates', 'keep')} if they are separate sales.",
+                either("duplicates", ("drop", "keep")),
             )
         table.notes.append(
             f"Kept {counted(repeated.sum(), 'duplicate line')} as further sales ({where}). To "
@@ -68,14 +69,14 @@ def usable_lines(table: Table, rows: Rows, duplicates: str | None) -> Rows:
 
 
 def one_row_each(table: Table, rows: Rows, calendar: Calendar, faults: Faults) -> Entries:
-    """Period totals as they are. Two that disagree are a fault of their series."""
+    """Period totals as they are. A period with two that disagree is left out."""
     place = calendar.place
     order = np.argsort(rows.series * (place.max() + 1) + place, kind="stable")
     rows, place = rows.take(order), place[order]
     same_series = np.append(False, np.diff(rows.series) == 0)
     steps = np.append(0, np.diff(place))
     clashes = same_series & (steps == 0)
-    faults.add(
+    doubled = faults.slips(
         rows,
         clashes,
         lambda row: (
@@ -83,7 +84,9 @@ def one_row_each(table: Table, rows: Rows, calendar: Calendar, faults: Faults) -
             f"({table.where(rows.position[row - 1 : row + 1])}). Remove one, name the column that "
             f"tells them apart with {option('product')}, or add them up with --rows lines."
         ),
+        done="Left out the whole period of {} too many",
     )
+    clashes |= np.append(doubled[1:], False)
     # Monthly totals among weekly ones would pass for large weeks with gaps between them.
     count = lambda chosen: np.bincount(rows.series, same_series & chosen)
     gaps = count(True)

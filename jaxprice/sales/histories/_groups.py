@@ -2,10 +2,10 @@
 
 import polars as pl
 
-from .._table import ERROR_CELL, Table
+from .._table import Table, cleaned_labels
 from .._wording import counted, option, quoted
 from ..columns._columns import Columns
-from ._products import Products, cleaned_labels
+from ._products import Products
 
 
 def read_groups(columns: Columns, products: Products) -> dict[str, tuple[str, list[str | None]]]:
@@ -31,7 +31,7 @@ def _one_each(table: Table, header: str, products: Products, kin: list[str]) -> 
     rows = pl.DataFrame({"series": products.series, "value": table.text(header)})
     counts = rows.group_by("series", "value").len()
     counts = counts.with_columns(value=cleaned_labels(counts["value"]))
-    counts = counts.filter(~pl.col("value").str.contains(ERROR_CELL))
+    counts = counts.drop_nulls("value")
     series = pl.DataFrame({"kin": kin}).with_row_index("series").cast({"series": pl.Int64})
     counts = counts.join(series, on="series")
 

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -11,15 +11,25 @@ from jaxtyping import Int
 
 from ..._errors import InputError
 from .. import _limits
-from .._headers import meaning_any
-from .._table import Table, holds
-from .._wording import listed, option, quoted
+from .._headers import ITEMS, PRICES, REVENUES, TIMES, meaning_any, means_any
+from .._questions import Question, either
+from .._table import Table, cleaned_labels, holds, is_few
+from .._wording import counted, listed, option, quoted
 from ..cells._numbers import distinct_cells, looks_numeric, read_flags
 from ..columns._columns import Columns
+from ..columns._roles import order_column
 from ._rows import Rows, repeats
 
-_NEVER_A_PRODUCT = ("invoice", "customer", "date", "day", "week", "month", "quarter", "year")
-_NEVER_A_PRODUCT += ("period", "cost", "listed price", "rival price", "units", "sales")
+_NEVER_A_PRODUCT = (
+    *TIMES,
+    *PRICES,
+    *REVENUES,
+    "invoice",
+    "customer",
+    "cost",
+    "rival price",
+    "units",
+)
 _MOST_CANDIDATES = 8
 
 
@@ -57,17 +67,63 @@ class Products:
 def named_products(columns: Columns) -> list[str]:
     """The columns that the user or the headers say identify a series."""
     if (given := columns.given("product")) is not None:
+        _fill_in_codes(columns, meaning_any(given, "product code"))
         return given
     table = columns.table
-    free = [h for h in columns.free if table.column(h).null_count() < len(table)]
-    # Codes come before names, which shops edit, and which would then split a history in two.
-    items = (
-        meaning_any(free, "product code")
-        or meaning_any(free, "product name")
-        or meaning_any(free, "description")
-    )
-    stores = meaning_any(free, "store")
-    return columns.claim("product", [*_finest(table, stores), *_finest(table, items)])
+    items, stores = (next(iter(columns.ranked(role)), []) for role in ("item", "store"))
+    if has_codes := bool(meaning_any(items, "product code")):
+        items = _fullest(table, items)
+        _fill_in_codes(columns, items)
+    items = _finest(table, items)
+    for header in _variations(columns) if items and not has_codes else []:
+        items += [header] * (_count_groups(table, [*items, header]) > _count_groups(table, items))
+    return columns.claim("product", [*_finest(table, stores), *items])
+
+
+def _fullest(table: Table, headers: list[str]) -> list[str]:
+    """Of several codes with gaps, such as a SKU and a barcode, the one that most rows have."""
+    gaps = {header: table.column(header).null_count() for header in headers}
+    whole = [header for header in headers if not gaps[header]]
+    return headers if whole else [min(headers, key=gaps.__getitem__)]
+
+
+def _variations(columns: Columns) -> list[str]:
+    return [
+        one for one in meaning_any(columns.free, "variation") if not columns.table.is_empty(one)
+    ]
+
+
+def _fill_in_codes(columns: Columns, headers: list[str]) -> None:
+    """Give a row with no code the code that its name has elsewhere, or else the name itself."""
+    table = columns.table
+    if len(headers) != 1 or not _unlabelled(table, headers[0]).any():
+        return
+    names = [one for one in columns.fitting("item") if one not in headers]
+    names = meaning_any(names, *ITEMS[1:])[:1]
+    if not names:
+        return
+    parts = [cleaned_labels(table.text(one)) for one in (*names, *_variations(columns))]
+    frame = pl.DataFrame({str(place): part for place, part in enumerate(parts)})
+    name = pl.concat_str(pl.all(), separator=" ", ignore_nulls=True)
+    frame = frame.select(name=pl.when(pl.first().is_not_null()).then(name))
+    frame = frame.with_columns(code=cleaned_labels(table.text(headers[0])))
+    known = pl.col("code").drop_nulls()
+    usual = pl.when(known.n_unique() == 1).then(known.first()).over("name")
+    named = pl.when(pl.col("name").is_not_null()).then(pl.coalesce(usual, "name"))
+    codes = frame.select(pl.coalesce("code", named)).to_series()
+    if filled := frame["code"].null_count() - codes.null_count():
+        table.put(headers[0], codes)
+        table.notes.append(
+            f"Told the product by {quoted(names[0])} in {counted(filled, 'row')} with nothing "
+            f"under {quoted(headers[0])}. To choose, give {option('product')}."
+        )
+
+
+def _unlabelled(table: Table, header: str) -> np.ndarray:
+    column = table.column(header)
+    if column.dtype == pl.String and column.str.starts_with("#").any():
+        column = cleaned_labels(column)
+    return holds(column.is_null())
 
 
 def _finest(table: Table, headers: list[str]) -> list[str]:
@@ -88,7 +144,7 @@ def leave_out_unnamed(table: Table, headers: Sequence[str]) -> np.ndarray:
     """Remove the rows that name no product, and return which rows were kept."""
     unnamed = np.full(len(table), bool(headers))
     for header in headers:
-        unnamed &= holds(table.column(header).is_null())
+        unnamed &= _unlabelled(table, header)
     if unnamed.sum() > max(3, 0.2 * len(table)) or unnamed.all():
         raise InputError(
             f"{unnamed.sum():,} rows have nothing under {listed(headers)} "
@@ -97,12 +153,6 @@ def leave_out_unnamed(table: Table, headers: Sequence[str]) -> np.ndarray:
         )
     table.leave_out(unnamed, "row", "with no product")
     return ~unnamed
-
-
-def cleaned_labels(written: pl.Series) -> pl.Series:
-    cleaned = written.str.normalize("NFC").str.replace_all("[\u00a0\u202f]", " ")
-    # ="007" is how exports stop a spreadsheet from dropping leading zeros.
-    return cleaned.str.replace(r'^="(.+)"$', "$1")
 
 
 def identify(table: Table, headers: Sequence[str]) -> Products:
@@ -121,7 +171,23 @@ def identify(table: Table, headers: Sequence[str]) -> Products:
     return Products(tuple(headers), list(zip(*labels, strict=True)) or [()], series)
 
 
-def note_suspect_labels(table: Table, products: Products) -> None:
+def settle_series(
+    columns: Columns, products: Products, rows: Rows, dated: bool, kind: str | None, has_units: bool
+) -> tuple[Products, bool]:
+    """The series, once the rows have had their say, and whether the rows are invoice lines."""
+    rows = rows.take(np.isfinite(rows.time))
+    if kind != "lines" and has_units and (further := _further_products(columns, products, rows)):
+        headers = [*products.headers, *further]
+        headers.sort(key=lambda header: not means_any(header, "store", "place"))
+        products = identify(columns.table, headers)
+        rows = replace(rows, series=products.series[rows.position])
+    _note_suspect_labels(columns.table, products)
+    if kind is None and columns.given("units") != []:
+        return products, _are_invoice_lines(columns, products, rows, dated, has_units)
+    return products, kind != "totals"
+
+
+def _note_suspect_labels(table: Table, products: Products) -> None:
     for place, header in enumerate(products.headers):
         labels = pl.Series(sorted({labels[place] for labels in products.labels}))
         rounded = labels.filter(labels.str.contains(r"^\d(?:[.,]\d+)?E\+\d\d$"))
@@ -139,10 +205,10 @@ def note_suspect_labels(table: Table, products: Products) -> None:
             )
 
 
-def further_products(columns: Columns, products: Products, rows: Rows) -> list[str]:
+def _further_products(columns: Columns, products: Products, rows: Rows) -> list[str]:
     """Columns with unfamiliar headers that split shared periods into whole histories."""
     table = columns.table
-    if columns.given("product") is not None or _invoice_headers(columns):
+    if columns.given("product") is not None or order_column(table, columns.free):
         return []
     if not repeats(rows.series, np.floor(rows.time)).any():
         return []
@@ -162,10 +228,11 @@ def further_products(columns: Columns, products: Products, rows: Rows) -> list[s
             if is_dense and repeats(*keys, day).sum() <= 0.01 * shared:
                 splits.setdefault(starts.tobytes(), headers)
         if len(splits) > 1:
-            choices = (",".join([*products.headers, *one]) for one in splits.values())
-            raise InputError(
+            choices = [",".join([*products.headers, *one]) for one in splits.values()]
+            raise Question(
                 f"Several rows share each period, and {listed(choices, 'or')} could tell the "
-                f"series apart. Choose with {option('product')}."
+                f"series apart. Choose with {option('product')}.",
+                either("product", choices),
             )
         if splits:
             return columns.claim("product", next(iter(splits.values())))
@@ -187,27 +254,31 @@ def _label_columns(columns: Columns) -> list[str]:
     return sorted(found, key=found.__getitem__)
 
 
-def _invoice_headers(columns: Columns) -> list[str]:
-    headers = meaning_any(columns.free, "invoice")
-    return [header for header in headers if columns.table.column(header).n_unique() > 1]
-
-
-def are_invoice_lines(columns: Columns, products: Products, rows: Rows, dated: bool) -> bool:
+def _are_invoice_lines(
+    columns: Columns, products: Products, rows: Rows, dated: bool, has_units: bool
+) -> bool:
     """Whether rows are single sales. A few clashes among period totals are faults instead."""
     day = np.floor(rows.time)
-    daily = dated and bool((np.diff(np.unique(day)) < 7).any())
-    shared = bool(repeats(rows.series, day).any())
-    if _invoice_headers(columns):
-        lines = daily or shared
+    shared = repeats(rows.series, day)
+    has_orders = order_column(columns.table, columns.free) is not None
+    daily = (
+        (has_orders or bool(shared.any())) and dated and bool((np.diff(np.unique(day)) < 7).any())
+    )
+    if has_orders:
+        lines = daily or bool(shared.any())
+    elif has_units:
+        lines = bool(shared.any()) and _share_periods_like_lines(columns, rows, daily)
     else:
-        lines = shared and _share_periods_like_lines(columns, rows, daily)
+        has_clock = dated and len(np.unique((rows.time - day)[:1_000])) > 5
+        lines = has_clock or (daily and _changes_in_number(rows))
     if lines and not products.headers and columns.given("product") is None:
         table = columns.table
         labels = [h for h in _label_columns(columns) if not meaning_any([h], "place")]
         if labels := [header for header in labels if not looks_numeric(table.column(header))]:
-            raise InputError(
+            raise Question(
                 f"No product column was found, though {listed(labels, 'or')} could be one. Name "
-                f"it with {option('product', 'COLUMN')}, or give --product none."
+                f"it with {option('product', 'COLUMN')}, or give --product none.",
+                either("product", [*labels[:3], "none"]),
             )
     return lines
 
@@ -216,24 +287,30 @@ def _share_periods_like_lines(columns: Columns, rows: Rows, daily: bool) -> bool
     rows = rows.take(~repeats(rows.series, rows.time, rows.price, rows.units))
     day = np.floor(rows.time)
     shared = repeats(rows.series, day)
-    if shared.sum() <= max(2, 0.05 * len(rows)):
+    doubled_days = is_few(len(np.unique(day[shared])), len(np.unique(day)), share=0)
+    if shared.sum() <= max(2, 0.05 * len(rows)) or doubled_days:
         return False
     if repeats(rows.series, rows.time).sum() < 0.9 * shared.sum():
         return True  # Times of day tell the rows apart.
-    counts = pl.DataFrame({"series": rows.series, "day": day}).group_by("series", "day").len()
-    series, _, count = counts.sort("series", "day").to_numpy().T
-    # Customers come in changing numbers, whereas rows for stores or years repeat evenly.
-    changes = (np.diff(count) != 0)[np.diff(series) == 0]
-    if daily and changes.sum() > 0.25 * len(changes):
+    if daily and _changes_in_number(rows):
         return True
     if len(np.unique(rows.series[shared])) <= len(np.unique(rows.series)) / 2:
         return False
     place = int(shared.argmax())
     twins = rows.position[(rows.series == rows.series[place]) & (day == day[place])]
     unused = f" The unused columns are {listed(columns.free)}." if columns.free else ""
-    raise InputError(
+    raise Question(
         f"Several rows have the same product and time ({columns.table.where(twins)}). If other "
         f"columns tell them apart, name them all with {option('product')}, or with --time if one "
         f"holds the year. If they are single sales to add up, give {option('rows', 'lines')}."
-        f"{unused}"
+        f"{unused}",
+        either("rows", ["lines"]),
     )
+
+
+def _changes_in_number(rows: Rows) -> bool:
+    """Customers come in changing numbers, whereas rows for stores or years repeat evenly."""
+    days = pl.DataFrame({"series": rows.series, "day": np.floor(rows.time)})
+    series, _, count = days.group_by("series", "day").len().sort("series", "day").to_numpy().T
+    changes = (np.diff(count) != 0)[np.diff(series) == 0]
+    return bool(changes.sum() > 0.25 * len(changes))

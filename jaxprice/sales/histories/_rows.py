@@ -8,13 +8,12 @@ import polars as pl
 from jaxtyping import Bool, Float, Int
 
 from ..._errors import InputError
-from .._table import Table, holds
-from .._wording import option
+from .._table import TOTAL_WORDS, Table, holds, is_few
+from .._wording import counted, option
 from ..cells._numbers import NumberReader
 from ..cells._times import Times, read_times
 
-_TOTAL = r"(?:grand |sub-? ?)?totals?|sum|summe|gesamt(?:summe|ergebnis)?|totaal|totale|итого|合计"
-_STATISTIC = f"{_TOTAL}|average|mean"
+_STATISTIC = f"{TOTAL_WORDS}|average|mean"
 
 
 @dataclass(frozen=True)
@@ -65,6 +64,7 @@ class Rows:
 class Faults:
     """The first reason why each series cannot be used."""
 
+    table: Table
     reasons: dict[int, str] = field(default_factory=dict)
 
     def add(self, rows: Rows, faulty: np.ndarray, explain: Callable[[int], str]) -> None:
@@ -74,6 +74,24 @@ class Faults:
         for one, place in zip(series.tolist(), places[first].tolist(), strict=True):
             if one not in self.reasons:
                 self.reasons[one] = explain(place)
+
+    def slips(
+        self,
+        rows: Rows,
+        faulty: np.ndarray,
+        explain: Callable[[int], str],
+        done: str = "Left out {}",
+    ) -> Bool[np.ndarray, " rows"]:
+        """The faulty rows of series that have few, noted as `done`. More fault their series."""
+        if not faulty.any():
+            return faulty
+        few = is_few(np.bincount(rows.series, faulty), np.bincount(rows.series))[rows.series]
+        self.add(rows, faulty & ~few, explain)
+        if len(places := np.flatnonzero(faulty & few)):
+            where = self.table.where(np.sort(rows.position[places]))
+            what = done.format(counted(len(places), "row"))
+            self.table.notes.append(f"{what} ({where}). {explain(int(places[0]))}")
+        return faulty & few
 
 
 def repeats(*columns: np.ndarray | pl.Series) -> Bool[np.ndarray, " rows"]:
@@ -132,7 +150,7 @@ def _totals(
         if header in time_headers:
             totals |= mentions
         elif mentions.any():
-            alone = holds(column.str.contains(rf"(?i)^(?:{_TOTAL}):?$"))
+            alone = holds(column.str.contains(rf"(?i)^(?:{TOTAL_WORDS}):?$"))
             totals |= mentions & untimed
             alone &= ~untimed
             if alone.any() and (

@@ -1,0 +1,127 @@
+"""Which rows are sales: the user's filters, and orders that were cancelled, failed or refunded."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ..._errors import InputError
+from .._headers import CATEGORIES, ITEMS, TIMES, meaning_any, means, means_any, plain, squashed
+from .._table import Table, holds
+from .._wording import flag, listed, option, quoted
+from ..cells._numbers import read_flags
+from ..cells._times import holds_dates
+from ..columns._columns import find_column
+from ..columns._roles import order_column
+
+Where = str | Sequence[str] | Mapping[str, Any] | None
+Filter = tuple[str, bool, list[str]]  # The column, whether its values are kept, and the values.
+
+_NO_SALE = re.compile(
+    r"\b(?:cancell?(?:ed|ation)?|fail(?:ed|ure)?|refund(?:ed)?|void(?:ed)?|declined|denied|rejected"
+    r"|return(?:ed)?|chargeback|reversed|abandoned|trash|checkout draft|storn\w+|fehlgeschlagen"
+    r"|(?:ruck)?erstattet|annul\w+|rembourse\w*|echoue\w*|cancelad[oa]|reembolsad[oa]|fallid[oa])\b"
+)
+_SALE_AFTER_ALL = re.compile(r"\b(?:not?|non|nicht|partial(?:ly)?|teilweise|requested)\b")
+_MOST_STATES = 50
+
+
+def parse_where(where: Where) -> list[Filter]:
+    if where is None:
+        return []
+    if isinstance(where, Mapping):
+        is_list = lambda values: isinstance(values, Sequence | set) and not isinstance(values, str)
+        return [
+            (str(name), True, [str(one) for one in (values if is_list(values) else [values])])
+            for name, values in where.items()
+        ]
+    filters = []
+    for text in where if isinstance(where, list | tuple) else [where]:
+        name, equals, values = str(text).partition("=")
+        if not (name.strip() and equals):
+            raise InputError(
+                f"{option('where')} needs a column and the values to keep, as in store=2,5, not "
+                f"{quoted(text)}."
+            )
+        filters.append((name.removesuffix("!").strip(), not name.endswith("!"), [values]))
+    return filters
+
+
+def fill_within_orders(table: Table, named: tuple[str, ...]) -> None:
+    """Shopify writes what belongs to a whole order on its first line only."""
+    gappy = [one for one in table.headers if 0 < table.column(one).null_count() < len(table)]
+    if not gappy or (order := order_column(table, table.headers)) is None:
+        return
+    wanted = {squashed(name) for name in named}
+    orders = table.column(order)
+    for header in gappy:
+        is_shared = means_any(header, *TIMES, "store", "status", "undone", "currency")
+        is_shared = is_shared or squashed(header) in wanted or holds_dates(table, header)
+        if is_shared and not means_any(header, "of a line", *ITEMS, *CATEGORIES):
+            frame = pl.DataFrame({"order": orders, "cell": table.column(header)})
+            filled = pl.col("cell").forward_fill().over("order")
+            filled = pl.when(pl.col("order").is_null()).then("cell").otherwise(filled)
+            table.put(header, frame.select(filled).to_series())
+
+
+def keep_sales(table: Table, filters: list[Filter]) -> None:
+    """Apply the filters. A column that none of them names may still mark rows as no sale."""
+    chosen = [find_column(table, "where", name) for name, *_ in filters]
+    for header, (_, keeps, values) in zip(chosen, filters, strict=True):
+        unwanted = _matching(table, header, values) != keeps
+        table.leave_out(unwanted, "row", f"by --where on {quoted(header)}")
+    free = [header for header in table.headers if header not in chosen]
+    for header in meaning_any(free, "status", "undone"):
+        undone, why = _undone(table, header) if len(table) else (np.zeros(0, bool), "")
+        if undone.any():
+            table.leave_out(undone, "row", why)
+            table.notes[-1] += f" To count them as sales, give {flag('where', f'{header}=*')}."
+    if not len(table):
+        raise InputError(f"No row is left. {table.notes[-1]}")
+
+
+def _matching(table: Table, header: str, values: list[str]) -> np.ndarray:
+    cells = table.text(header).fill_null("").str.to_lowercase()
+    present, wanted = set(cells.unique()), []
+    for value in values:
+        # A value may hold a comma itself.
+        wanted += [value] if value.strip().lower() in present else value.split(",")
+    folded = [value.strip().lower() for value in wanted]
+    if "*" in folded:
+        return np.ones(len(table), bool)
+    for value, fold in zip(wanted, folded, strict=True):
+        if fold not in present:
+            examples = table.text(header).drop_nulls().unique(maintain_order=True).head(100)
+            message = f"No row has {quoted(value)} under {quoted(header)}"
+            if present.isdisjoint(folded):
+                raise InputError(
+                    f"{message}. Give {option('where')} one of {listed(examples, 'or')}."
+                )
+            table.notes.append(f"{message}, which --where names.")
+    return holds(cells.is_in(folded))
+
+
+def _undone(table: Table, header: str) -> tuple[np.ndarray, str]:
+    text = table.text(header)
+    if means(header, "status"):
+        states = text.drop_nulls().unique().sort()
+        spoken = {one: re.sub(r"[-_]", " ", plain(one)) for one in states.head(_MOST_STATES)}
+        undone = [
+            s for s, w in spoken.items() if _NO_SALE.search(w) and not _SALE_AFTER_ALL.search(w)
+        ]
+        return holds(text.is_in(undone)), f"marked {listed(undone, 'or')} under {quoted(header)}"
+    # In period totals, such a column counts returns and does not undo the row.
+    rows = np.zeros(len(table), bool)
+    if order_column(table, table.headers) is not None or _has_clock(table):
+        if (flags := read_flags(text)) is not None:
+            rows = flags == 1
+        elif holds_dates(table, header, or_numbers=True):
+            rows = holds(text.str.contains("[1-9]"))
+    return rows, f"marked under {quoted(header)}"
+
+
+def _has_clock(table: Table) -> bool:
+    samples = (table.sample(header) for header in meaning_any(table.headers, *TIMES))
+    return any(one.str.extract(r"(\d:\d\d)").n_unique() > 5 for one in samples)

@@ -1,0 +1,1 @@
+"""What was paid for one unit, and what it cost."""
