@@ -78,7 +78,8 @@ def recommend(
     from ..report._reading import describe_reading
     from ..sales._read import read_sales
 
-    check_targets(file, {"--output": outputs.output, "--report": outputs.report})
+    for source in (file, reading.prices):
+        check_targets(source, {"--output": outputs.output, "--report": outputs.report})
     sales = read_sales(file, **reading.keywords(), **costs.keywords())
     tell(describe_reading(sales))
     advise(sales, outputs, plan, model)

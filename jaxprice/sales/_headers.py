@@ -129,6 +129,7 @@ _PATTERNS = {
     "product name": f"(?:{_OF_ITEM}|sku)(?:s|name|title)?",
     "description": f"(?:{_ITEM})?(?:description|desc|bezeichnung)|name|title|brand|code|model",
     "variation": "pricepointname|(?:product|item)?variation(?:name)?",
+    "value": "values?|wert|valeur|valor",
     "row labels": "rowlabels|zeilenbeschriftungen|etiquettesdelignes|etiquetasdefila",
     "store": f"(?:{_STORE})(?:s|name|{_NUMBER})?",
     "place": f"(?:region|market|city|state|country|area|zone|territory)(?:name|{_NUMBER})?",
@@ -187,25 +188,24 @@ def words(header: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)))
 
 
-@functools.cache
-def _pattern(meaning: str) -> re.Pattern[str]:
-    return re.compile(_PATTERNS[meaning])
+@functools.lru_cache(maxsize=4096)
+def _spellings(header: str, with_signs: bool) -> frozenset[str]:
+    header = _SUMMARY.sub("", header)
+    for sign, word in _SIGNS.items() if with_signs else ():
+        header = header.replace(sign, word)
+    return frozenset({squashed(header), squashed(_BRACKETS.sub("", header)) or squashed(header)})
 
 
 @functools.lru_cache(maxsize=1 << 16)
 def means(header: str, meaning: str) -> bool:
-    if len(header) > _LONGEST or (
-        meaning in ("units", "line units") and _NOT_A_COUNT.search(header)
-    ):
+    is_count = meaning in ("units", "line units")
+    if len(header) > _LONGEST or (is_count and _NOT_A_COUNT.search(header)):
         return False
-    header = _SUMMARY.sub("", header)
-    if meaning in _READ_SIGNS:
-        for sign, word in _SIGNS.items():
-            header = header.replace(sign, word)
-    spellings = {squashed(header), squashed(_BRACKETS.sub("", header)) or squashed(header)}
-    return any(map(_pattern(meaning).fullmatch, spellings))
+    spellings = _spellings(header, meaning in _READ_SIGNS)
+    return any(re.fullmatch(_PATTERNS[meaning], one) for one in spellings)
 
 
+@functools.lru_cache(maxsize=1 << 14)
 def means_any(header: str, *meanings: str) -> bool:
     return any(means(header, one) for one in meanings)
 
@@ -222,8 +222,8 @@ def time_unit(header: str) -> str | None:
 
 
 def header_score(cells: Iterable[str], named: Iterable[str]) -> int:
-    """How many roles a row would fill as the header, counting the columns that the user named."""
-    cells = [cell for cell in cells if 0 < len(cell) <= _LONGEST and not cell[0].isdigit()]
+    """How many roles some cells would fill as headers, counting the columns that the user named."""
+    cells = [cell for cell in cells if len(cell) <= _LONGEST]
     wanted = {squashed(name) for name in named}
     others = [cell for cell in cells if squashed(cell) not in wanted]
     roles = sum(any(means_any(cell, *family) for cell in others) for family in _FAMILIES)

@@ -193,6 +193,10 @@ def looks_numeric(column: pl.Series) -> bool:
     sample = (column.drop_nulls() if column.head(200).has_nulls() else column).head(200)
     if sample.dtype != pl.String or not len(sample):
         return len(sample) > 0
+    if 2 * sample.cast(pl.Float64, strict=False).is_finite().sum() > len(sample):
+        return True
+    if not sample.str.contains(r"\d").any():
+        return False
     readings = _read_both_ways(sample)
     readable = np.isfinite(readings.point) | np.isfinite(readings.comma)
     return bool(2 * readable.sum() > (~readings.placeholders).sum())

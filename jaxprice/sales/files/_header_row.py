@@ -21,8 +21,9 @@ def find_header(rows: Sequence[Sequence[str]], named: Sequence[str]) -> tuple[in
     best, best_score = 0, 0
     filled = [sum(map(bool, row)) for row in rows]
     for place, row in enumerate(rows[: _limits.TITLE_ROWS + 1]):
-        if filled[place] > best_score:
-            score = header_score(row[:_SCORED_CELLS], named)
+        worded = [cell for cell in row[:_SCORED_CELLS] if cell and not cell[0].isdigit()]
+        if len(worded) > best_score:
+            score = header_score(worded, named)
             if score > best_score:
                 best, best_score = place, score
     if best_score < 2 and rows:

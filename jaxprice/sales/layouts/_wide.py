@@ -50,12 +50,12 @@ def lengthen(table: Table, named: tuple[str, ...], expected: str | None) -> Tabl
     spread = _by_period(table) or _by_product(table, default)
     if spread and any(squashed(header) in wanted for header in spread.columns):
         spread = None
-    if spread is None and len(table.headers) > 8:
+    if spread is None and not meaning_any(table.headers, "value"):
         return table
     rest = [one for one in table.headers if not (spread and one in spread.columns)]
     measure = _measure_column(table, rest)
     if spread is None:
-        values = [one for one in rest if squashed(one) in ("value", "values", "wert")]
+        values = meaning_any(rest, "value")
         if not (values and measure):
             return table
         spread, rest = _Spread("", {values[0]: (None, "")}), [h for h in rest if h != values[0]]
