@@ -152,7 +152,9 @@ def _parse(data: bytes, form: Format, source: _Content, unpacked: bool = False) 
                 raise zipfile.BadZipFile("a checksum is wrong")
             source.workbook = source.workbook or parse_apart(read_workbook, data)
         names, sheets = source.workbook
-        return choose_sheet([Sheet(*sheet, form) for sheet in sheets], names, form)
+        return choose_sheet(
+            [Sheet(name, cells, shows, form) for name, cells, shows in sheets], names, form
+        )
     if form.sheet is not None:
         raise InputError(f"The file is not a workbook. Leave out {option('sheet')}.")
     if data.startswith(b"PAR1"):
