@@ -58,7 +58,7 @@ class FormatOptions(_Keywords):
     """The order of day, month and year in dates such as 01/02/24."""
     sheet: Annotated[str | None, Parameter(group=_FORMAT)] = None
     """The name of the workbook's sheet to read."""
-    where: Annotated[list[str] | None, Parameter(group=COLUMNS)] = None
+    where: Annotated[list[str] | None, Parameter(group=COLUMNS, negative=())] = None
     """Keep only these rows, as in store=2,5, or all but some, as in status!=test. Repeatable."""
 
 
