@@ -39,6 +39,7 @@ from .control.grid._finite_difference import FiniteDifference as FiniteDifferenc
 from .control.grid._finite_difference import Penalty as Penalty
 from .control.periodic._dynamic_programming import DynamicProgramming as DynamicProgramming
 from .control.riccati._solver import Riccati as Riccati
+from .markets._category import CategoryMarket as CategoryMarket
 from .markets._demand import AbstractDemand as AbstractDemand
 from .markets._demand import ConstantElasticityDemand as ConstantElasticityDemand
 from .markets._demand import ExponentialDemand as ExponentialDemand

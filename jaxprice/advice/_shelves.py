@@ -92,9 +92,12 @@ def _widened(shelf: Shelf, width: int) -> Shelf:
         form=np.where(is_real, products.form, Form.linear),
         **{name: getattr(products, name) * is_real for name in nothing},
     )
+    rivalry = markets.rivalry._replace(substitution=markets.rivalry.substitution[:, taken])
     by_product = lambda owner, *names: {name: getattr(owner, name)[..., taken] for name in names}
     return shelf._replace(
-        markets=markets._replace(products=products, **by_product(markets, "usual_price", "cost")),
+        markets=markets._replace(
+            products=products, rivalry=rivalry, **by_product(markets, "usual_price", "cost")
+        ),
         limits=Limits(*(field[taken] for field in shelf.limits)),
         **by_product(shelf, "regular", "plan", "constant", "sequel"),
     )

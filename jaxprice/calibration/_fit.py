@@ -129,7 +129,7 @@ class Fit(Tabular):
         products = [self.products[index] for index in members]
         return DrawnShelf(
             Scenarios(*(np.moveaxis(field, 0, -1).astype(float) for field in drawn)),
-            Rivalry(*np.zeros((4, draws))),
+            Rivalry.none(draws, len(members)),
             np.array([product.current_price for product in products]),
             np.array([product.cost for product in products]),
             discount_rate / self.sales.periods_per_year,

@@ -19,10 +19,16 @@ PerDraw = Float[np.ndarray, " draws"]
 class Rivalry(NamedTuple):
     """Draws of what links a `CategoryMarket`'s products, and of its `stored` in the next period."""
 
-    substitution: PerDraw
+    substitution: Float[np.ndarray, "draws n"]
     stockpiling: PerDraw
     retention: PerDraw
+    concentration: PerDraw
     stored: PerDraw
+
+    @staticmethod
+    def none(draws: int, count: int) -> "Rivalry":
+        zeros = np.zeros(draws)
+        return Rivalry(np.zeros((draws, count)), zeros, zeros, zeros + 1, zeros)
 
 
 class DrawnShelf(NamedTuple):
@@ -49,7 +55,7 @@ class DrawnShelf(NamedTuple):
                 demand, own.adaptation, own.volatility, self.discount_rate, self.cost
             )
             later = jnp.tile(own.shift.mean(0), (periods - len(own.shift), 1))
-            market = CategoryMarket(products, self.usual_price, *rivalry[:3])
+            market = CategoryMarket(products, self.usual_price, *rivalry[:4])
             outlook = Outlook(market, jnp.concatenate([own.shift, later]), resting_prices, noisy)
             return outlook, jnp.append(own.reference_price, rivalry.stored)
 
@@ -61,9 +67,14 @@ class DrawnShelf(NamedTuple):
 
     def settled(self) -> "DrawnShelf":
         """One average period of these markets, once memory and stocks have caught up."""
-        own, (substitution, stockpiling, retention, stored) = self.products, self.rivalry
-        shift = own.shift.mean(1, keepdims=True)
+        own, rivalry = self.products, self.rivalry
+        shift, none = own.shift.mean(1, keepdims=True), 0 * rivalry.stored
+        # Settled stocks equal the pull, so they act as further substitution.
         return self._replace(
             products=own._replace(gain=0 * own.gain, loss=0 * own.loss, shift=shift),
-            rivalry=Rivalry(substitution + stockpiling, 0 * stockpiling, retention, 0 * stored),
+            rivalry=rivalry._replace(
+                substitution=rivalry.substitution + rivalry.stockpiling[:, None],
+                stockpiling=none,
+                stored=none,
+            ),
         )

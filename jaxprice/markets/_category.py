@@ -19,14 +19,22 @@ from ._reference_price import PeriodicMarket
 Prices = Float[Array, " n"]
 ShelfState = Float[Array, " n+1"]
 
-# The least share of its usual demand that a category draws, so that the logarithm is finite.
-_LEAST_PULL = 1e-2
+# The least share of its usual demand that a product counts with, so that logarithms are finite.
+_LEAST_APPEAL = 1e-2
 
 
-def pull(demand: Numbers, usual_demand: Numbers) -> Any:
-    """The log of a category's summed demands over their sum at the usual prices."""
-    xp = namespace(demand, usual_demand)
-    return xp.log(xp.maximum(demand / xp.where(usual_demand > 0, usual_demand, 1), _LEAST_PULL))
+def draw_on_shoppers(demand: Numbers, usual: Numbers, concentration: Numbers) -> Any:
+    """A product's term in `pull`, before its weight: (demand / usual)^concentration."""
+    xp = namespace(demand, usual, concentration)
+    appeal = xp.maximum(demand / xp.where(usual > 0, usual, 1), _LEAST_APPEAL)
+    return xp.exp(concentration * xp.log(appeal))
+
+
+def pull(weighted_terms: Numbers, weight: Numbers, concentration: Numbers) -> Any:
+    """From the sums over the products of weight · term, and of weight. 0 if no product counts."""
+    xp = namespace(weighted_terms, weight, concentration)
+    counts = weight > 0
+    return xp.log(xp.where(counts, weighted_terms, 1) / xp.where(counts, weight, 1)) / concentration
 
 
 def next_stored(stored: Numbers, pull: Numbers, retention: Numbers) -> Any:
@@ -38,11 +46,13 @@ class CategoryMarket(AbstractPeriodicProblem):
 
     With D[i] the demand that product i would have alone, at its price and its reference price:
 
-        pull     = log(Σ D[i] / Σ D[i] at the usual prices)
-        units[i] = D[i] · exp(−substitution · pull − stockpiling · stored)
+        pull     = log(Σ w[i] (D[i] / U[i])^concentration) / concentration
+        units[i] = D[i] · exp(−substitution[i] · pull − stockpiling · stored)
         stored′  = retention · stored + (1 − retention) · pull
 
-    This is a nested logit, with stocks at home. Of a product's extra sales from a small cut, the
+    U[i] is that demand at the usual price. The weights w sum to 1, in proportion to U[i] times
+    `substitution[i]`, or if all those are 0 to U[i]. With one `substitution` and a `concentration`
+    of 1 this is a nested logit, with stocks at home. Of the extra demand from a small cut, the
     share `substitution` comes from the category's products, and `stockpiling` from later periods.
     The rest is new. Every reference price moves as in `PeriodicMarket`, with its own noise.
 
@@ -51,18 +61,22 @@ class CategoryMarket(AbstractPeriodicProblem):
 
     Args:
         products: `PeriodicMarket`s with one `discount_rate`, or one whose parameters are vectors.
-            Their demands may be of different built-in forms. Below 0 they add nothing to `pull`.
+            Their demands may be of different built-in forms.
         usual_prices: The prices at which each product sells its own demand.
-        substitution: From 0, for unrelated products, to 1, for a fixed total.
+        substitution: From 0, for unrelated products, to 1, for a fixed total. One number, or one
+            for each product.
         stockpiling: From 0 to 1 − `substitution`.
         retention: The share of `stored` that lasts from one period to the next.
+        concentration: Above 0. Below 1, one product's deep cut takes less from the others than
+            in a nested logit.
     """
 
     stacked: PeriodicMarket
     usual_prices: Prices
-    substitution: Scalar
+    substitution: Prices
     stockpiling: Scalar
     retention: Scalar
+    concentration: Scalar
 
     def __init__(
         self,
@@ -71,15 +85,19 @@ class CategoryMarket(AbstractPeriodicProblem):
         substitution: Any = 0.0,
         stockpiling: Any = 0.0,
         retention: Any = 0.5,
+        concentration: Any = 1.0,
     ) -> None:
         self.stacked = stack_markets(products, "products", _require_periodic)
-        self.usual_prices = as_float(usual_prices)
-        if self.usual_prices.shape != self.stacked.cost.shape:
+        self.usual_prices, substitution = as_float(usual_prices), as_float(substitution)
+        shape = self.stacked.cost.shape
+        if self.usual_prices.shape != shape or substitution.shape not in ((), shape):
             raise InputError(
-                f"`usual_prices` must hold {len(self.stacked.cost)} prices, one for each product."
+                f"`usual_prices` must hold {shape[0]} prices, one for each product, and "
+                "`substitution` as many numbers or one."
             )
-        self.substitution, self.stockpiling = as_float(substitution), as_float(stockpiling)
-        self.retention = as_float(retention)
+        self.substitution = jnp.broadcast_to(substitution, shape)
+        self.stockpiling, self.retention = as_float(stockpiling), as_float(retention)
+        self.concentration = as_float(concentration)
 
     @property
     def usual_state(self) -> ShelfState:
@@ -140,6 +158,7 @@ class CategoryMarket(AbstractPeriodicProblem):
             *merged_checks(jax.vmap(lambda market: market.parameter_checks())(self.stacked)),
             positive("usual_prices", self.usual_prices),
             non_negative("substitution", self.substitution),
+            positive("concentration", self.concentration),
             non_negative("stockpiling", self.stockpiling),
             Check(
                 self.substitution + self.stockpiling > 1 + 1e-6,
@@ -164,10 +183,14 @@ class CategoryMarket(AbstractPeriodicProblem):
         return jax.vmap(PeriodicMarket.units)(self.stacked, references, prices)
 
     def _pull(self, alone: Prices) -> Scalar:
-        return pull(jnp.maximum(alone, 0).sum(), self._usual_demand())
+        usual, weight = self._weights()
+        terms = draw_on_shoppers(alone, usual, self.concentration)
+        return pull(jnp.sum(weight * terms), weight.sum(), self.concentration)
 
-    def _usual_demand(self) -> Scalar:
-        return jnp.maximum(self._alone(self.usual_prices, self.usual_prices), 0).sum()
+    def _weights(self) -> tuple[Prices, Prices]:
+        """The usual demands, and the weights in `pull` before they are scaled to sum to 1."""
+        usual = jnp.maximum(self._alone(self.usual_prices, self.usual_prices), 0)
+        return usual, usual * jnp.where(jnp.any(self.substitution > 0), self.substitution, 1)
 
 
 def _require_periodic(market: Any, name: str) -> None:

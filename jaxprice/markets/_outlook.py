@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Scalar
+from .._arrays import Scalar, annuity
 from ..control._problem import AbstractPeriodicProblem
 from ..control.periodic._plan_parts import AbstractOneControl, Controls, Period
-from ._category import CategoryMarket, Prices, ShelfState, next_stored, pull
+from ._category import CategoryMarket, Prices, ShelfState, draw_on_shoppers, next_stored, pull
 from ._demand import AbstractDemand
 from ._reference_step import learned_share, mean_reference, reference_path
+
+ByPeriod = Float[Array, " periods"]
 
 
 def _shifted(demand: AbstractDemand, shift: Array) -> AbstractDemand:
@@ -83,34 +85,35 @@ class Outlook(AbstractPeriodicProblem):
         markets = jax.vmap(self.at)(jnp.arange(len(controls)))
         references = reference_path(start[:-1], controls, products.adaptation)
         alone = jax.vmap(CategoryMarket._alone)(markets, references[:-1], controls)
-        usual = jax.vmap(CategoryMarket._usual_demand)(markets)
-        profit = (controls - products.cost) * alone
-        alone = jnp.maximum(alone, 0)
+        usual, weight = jax.vmap(CategoryMarket._weights)(markets)
+        term = weight * draw_on_shoppers(alone, usual, market.concentration)
+        drawn = pull(term.sum(1), weight.sum(1), market.concentration)
+        profit = (controls - products.cost) * alone * jnp.exp(-market.substitution * drawn[:, None])
+        others = lambda values: values.sum(1, keepdims=True) - values
+        at_stake = market.substitution * jnp.abs(profit)
+        typical = others(market.substitution * at_stake) / jnp.maximum(others(at_stake), 1e-30)
         per_unit, per_stored = self._worths()
 
-        def one(product: Any, *own: Array) -> OneProduct:
-            reference, shift, demand, earned, resting, worth, resting_demand = own
-            rest = Rest(
-                alone.sum(1) - demand,
-                profit.sum(1) - earned,
-                usual,
-                market.substitution,
-                market.stockpiling,
-                market.retention,
-                per_stored,
-            )
-            return OneProduct(
-                (reference, start[-1]),
-                product,
-                shift,
-                resting,
-                resting_demand,
-                worth,
-                rest if len(per_unit) > 1 else None,
-            )
+        def rest(*own: Array) -> Rest:
+            shared = market.stockpiling, market.retention, market.concentration, per_stored
+            return Rest(*own, weight.sum(1), drawn, *shared)
 
-        by_product = (self.shift.T, alone.T, profit.T, self.resting_prices, per_unit)
-        return jax.vmap(one)(products, start[:-1], *by_product, self._resting_demand)
+        by_period = (
+            usual,
+            weight,
+            *map(others, (term, profit, market.substitution * profit)),
+            typical,
+        )
+        rests = jax.vmap(rest)(market.substitution, *(values.T for values in by_period))
+        return OneProduct(
+            (start[:-1], jnp.full_like(start[:-1], start[-1])),
+            products,
+            self.shift.T,
+            self.resting_prices,
+            self._resting_demand,
+            per_unit,
+            rests if len(per_unit) > 1 else None,
+        )
 
     @property
     def _last(self) -> CategoryMarket:
@@ -125,24 +128,43 @@ class Outlook(AbstractPeriodicProblem):
         market, demand = self._last, self._resting_demand
         factor = jnp.exp(-market.discount_rate)
         margin = self.resting_prices - market.stacked.cost
-        taken = market.substitution + market.stockpiling
-        scale, profit = jnp.exp(-taken * market._pull(demand)), jnp.sum(margin * demand)
-        net = margin - taken * profit / jnp.where(demand.sum() > 0, demand.sum(), 1)
+
+        def lasting_profit(demand: Prices, stored: Scalar) -> Scalar:
+            taken = (market.substitution + market.stockpiling) * market._pull(demand)
+            return jnp.sum(margin * demand * jnp.exp(-taken - market.stockpiling * stored))
+
+        per_unit, per_stored = jax.grad(lasting_profit, (0, 1))(demand, jnp.zeros_like(factor))
         return (
-            scale * net / (1 - factor * (1 - learned_share(market.stacked.adaptation))),
-            -scale * market.stockpiling * profit / (1 - factor * market.retention),
+            per_unit / (1 - factor * (1 - learned_share(market.stacked.adaptation))),
+            per_stored / (1 - factor * market.retention),
         )
 
 
 class Rest(eqx.Module):
-    """The other products' summed demand and profit in each period, and what links them."""
+    """What links one product to the others in each period, while those follow their plans.
 
-    demand: Float[Array, " periods"]
-    profit: Float[Array, " periods"]
-    usual_demand: Float[Array, " periods"]
+    Attributes:
+        usual: The product's usual demand.
+        weight: Its weight in the pull.
+        terms: The others' weighted terms in the pull.
+        profit: Their profit at the planned pull, before stocks.
+        exposure: The fall in that profit per unit of pull.
+        typical: Their mean substitution, which sets how that fall bends. With one substitution for
+            all, their profit is exact at any pull.
+    """
+
     substitution: Scalar
+    usual: ByPeriod
+    weight: ByPeriod
+    terms: ByPeriod
+    profit: ByPeriod
+    exposure: ByPeriod
+    typical: ByPeriod
+    total_weight: ByPeriod
+    planned_pull: ByPeriod
     stockpiling: Scalar
     retention: Scalar
+    concentration: Scalar
     worth_of_stored: Scalar
 
 
@@ -166,10 +188,16 @@ class OneProduct(AbstractOneControl):
         reference = mean_reference(reference, price, self.market.adaptation)
         if rest is None:
             return (reference, stored), demand, jnp.zeros_like(demand)
-        drawn = pull(jnp.maximum(demand, 0) + rest.demand[period], rest.usual_demand[period])
-        kept = jnp.exp(-rest.substitution * drawn - rest.stockpiling * stored)
-        following = reference, next_stored(stored, drawn, rest.retention)
-        return following, kept * demand, kept * rest.profit[period]
+        term = rest.weight[period] * draw_on_shoppers(
+            demand, rest.usual[period], rest.concentration
+        )
+        drawn = pull(term + rest.terms[period], rest.total_weight[period], rest.concentration)
+        lost = rest.exposure[period] * annuity(
+            rest.typical[period], drawn - rest.planned_pull[period]
+        )
+        units = demand * jnp.exp(-rest.substitution * drawn - rest.stockpiling * stored)
+        others = (rest.profit[period] - lost) * jnp.exp(-rest.stockpiling * stored)
+        return (reference, next_stored(stored, drawn, rest.retention)), units, others
 
     def step(self, state: Any, value: Scalar, period: Period) -> tuple[Any, Scalar]:
         following, units, others = self.sell(state, value, period)

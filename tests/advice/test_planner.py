@@ -33,7 +33,7 @@ def advise(*markets, **options):
     rest = [np.full(DRAWS, value) for value in (0, REFERENCE, 0.1)]
     fields = [*fields, *rest, np.zeros((DRAWS, rules.periods))]
     scenarios, one = Scenarios(*(field[..., None] for field in fields)), np.ones(1)
-    drawn = DrawnShelf(scenarios, Rivalry(*np.zeros((4, DRAWS))), CURRENT * one, COST * one, RATE)
+    drawn = DrawnShelf(scenarios, Rivalry.none(DRAWS, 1), CURRENT * one, COST * one, RATE)
     history = np.full(13, CURRENT)
     fit = ProductFit(
         name="Tea",
