@@ -33,6 +33,7 @@ nav:
   - Guides:
       - command-line.md
       - sales-files.md
+      - price-tests.md
       - solvers.md
       - analysis.md
       - simulation.md

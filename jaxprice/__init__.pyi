@@ -7,6 +7,10 @@ from ._version import __version__ as __version__
 from .advice._advice import Advice as Advice
 from .advice._advice import ProductAdvice as ProductAdvice
 from .advice._recommend import recommend as recommend
+from .advice.price_tests._design import PriceTestDesign as PriceTestDesign
+from .advice.price_tests._design import design_price_test as design_price_test
+from .advice.price_tests._result import PriceTestResult as PriceTestResult
+from .advice.price_tests._result import price_test_result as price_test_result
 from .analysis._information import open_loop_policy as open_loop_policy
 from .analysis._information import value_of_information as value_of_information
 from .analysis._moment_matching import MomentMatch as MomentMatch
@@ -67,6 +71,8 @@ from .report._html import write_report as write_report
 from .report._learned_plots import plot_training as plot_training
 from .report._learning_plots import plot_learned_sensitivity as plot_learned_sensitivity
 from .report._learning_plots import plot_price_plan as plot_price_plan
+from .report._price_test_plots import plot_price_test as plot_price_test
+from .report._price_test_tables import save_design as save_design
 from .report._repricing_plots import plot_price_war as plot_price_war
 from .report._repricing_plots import plot_response_curves as plot_response_curves
 from .report._risk_plots import plot_crossing as plot_crossing

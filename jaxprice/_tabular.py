@@ -1,6 +1,9 @@
 import abc
 import html
+import math
 from typing import Any
+
+import numpy as np
 
 from ._extras import require
 
@@ -48,3 +51,16 @@ def _cell(value: Any) -> str:
     if isinstance(value, list | tuple):
         return ", ".join(map(_cell, value))
     return str(value)
+
+
+def strict_json(value: Any) -> Any:
+    """Nested results as dicts, lists and plain numbers, with `None` for NaN and infinity."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, dict):
+        return {key: strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [strict_json(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value

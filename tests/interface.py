@@ -13,8 +13,10 @@ from unittest import mock
 
 import jaxprice as jp
 from jaxprice.cli import _main
+from tests.advice.price_tests.helpers import START, by_store, chain
 
 PINNED = Path(__file__).with_name("public_interface.txt")
+_BY_NAME = (".parameters", ".skipped", ".warnings")
 _LITERALS = (type(None), bool, int, float, str, tuple)
 
 
@@ -88,7 +90,7 @@ def _keys(prefix, value):
     elif isinstance(value, dict):
         for key, item in value.items():
             # These hold names that depend on the data.
-            key = "*" if prefix.endswith((".parameters", ".skipped", ".warnings")) else key
+            key = "*" if prefix.endswith(_BY_NAME) or ".over_time." in prefix else key
             yield f"{prefix}.{key}"
             yield from _keys(f"{prefix}.{key}", item)
 
@@ -107,11 +109,26 @@ def demo_outputs():
         }
 
 
+def price_test_facts():
+    sales = jp.read_sales(chain([0, 0.1] * 12))
+    for by in ("store", "time"):
+        design = jp.design_price_test(sales, changes=0.1, periods=8, by=by, only="a")
+        yield from (f"csv design {name}" for name in design.to_polars().columns)
+        yield from _keys("json price-test design", design.to_dict())
+    result = jp.price_test_result(sales, by_store(["control", "up"] * 12), start=START)
+    yield from _keys("json price-test result", result.to_dict())
+
+
 def command_facts():
-    for command in ("demo", "recommend", "forecast", "reprice"):
-        for argument in _main.app[command].assemble_argument_collection():
+    commands = {name: _main.app[name] for name in ("demo", "recommend", "forecast", "reprice")}
+    commands |= {
+        f"price-test {name}": _main.app["price-test"][name] for name in ("design", "result")
+    }
+    for command, app in commands.items():
+        for argument in app.assemble_argument_collection():
             yield from (f"flag {command} {n}" for n in argument.names if re.match("--", n))
     yield from (f"csv {name}" for name in demo_outputs()["advice"].splitlines()[0].split(","))
+    yield from price_test_facts()
     for command in ("recommend", "forecast", "reprice"):
         yield from _keys(f"json {command}", json.loads(demo_outputs()[command]))
 

@@ -1,6 +1,5 @@
 """The result of `recommend`."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._tabular import Tabular
+from .._tabular import Tabular, strict_json
 from ..calibration._fit import Fit
 from ..calibration._product import ProductFit
 from ._rules import Rules
@@ -205,16 +204,3 @@ def _row(advice: ProductAdvice) -> dict[str, Any]:
         "plan": list(advice.plan),
     }
     return strict_json(row)
-
-
-def strict_json(value: Any) -> Any:
-    """Nested results as dicts, lists and plain numbers, with `None` for NaN and infinity."""
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    if isinstance(value, dict):
-        return {key: strict_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [strict_json(item) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    return None if isinstance(value, float) and not math.isfinite(value) else value

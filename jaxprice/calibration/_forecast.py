@@ -12,6 +12,7 @@ from .._errors import InputError
 from .._tabular import Tabular
 from ..markets._demand import Form, demand_index
 from ..markets._reference_step import reference_path
+from ..sales._timeline import later_times
 from ._calibrate import calibrate
 from ._diagnosis import SAME_PRICE, price_moved
 from ._fit import Fit
@@ -124,7 +125,7 @@ def forecast(
         summary = np.hstack(
             [_gaps(model, run, past), _coming(model, run, path[design.end :])[:, coming]]
         )
-        times = _times(design.series.times, fit.sales.period, len(path))
+        times = later_times(design.series.times, fit.sales.period, len(path))
         for place, (mean, median, low, high) in zip(places, summary.T.tolist(), strict=True):
             price = float(path[place])
             rows.append(Forecast(product.name, times[place], price, mean, median, (low, high)))
@@ -254,20 +255,3 @@ def _surprises(design: Design, run: Replay, sample: Sample) -> Float[np.ndarray,
     # Surprises in the fitted periods are a little smaller than those to come.
     own = past[sample.form, rank] * (1 + 3 / count)
     return (count * own + _NORMAL_PERIODS * sample.surprise) / (count + _NORMAL_PERIODS)
-
-
-def _times(times: tuple[str | int, ...], period: str, count: int) -> list[str | int]:
-    """The series' own labels, continued to `count` periods."""
-    steps = np.arange(1, count - len(times) + 1)
-    before, last = times[-2:]
-    if isinstance(before, int) and isinstance(last, int):
-        return [*times, *(last + (last - before) * steps).tolist()]
-    dates = np.array(times[-12:], "datetime64[D]")
-    if "month" in period or "year" in period or "quarter" in period:
-        months = dates.astype("datetime64[M]")
-        later = months[-1] + (months[-1] - months[-2]) * steps
-        month_ends = (later + np.timedelta64(1, "M")).astype(dates.dtype) - np.timedelta64(1, "D")
-        later = np.minimum(later + (dates - months).max(), month_ends)
-    else:
-        later = dates[-1] + (dates[-1] - dates[-2]) * steps
-    return [*times, *np.datetime_as_string(later).tolist()]

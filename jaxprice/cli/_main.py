@@ -12,6 +12,7 @@ from .._text import printable
 from .._version import __version__
 from ._demo import demo
 from ._forecast import forecast
+from ._price_test import price_test
 from ._recommend import recommend
 from ._reprice import reprice
 from ._runtime import prepare_jax
@@ -24,7 +25,7 @@ app = App(
     default_parameter=Parameter(negative=()),
     help_format="markdown",
 )
-for _command in (demo, recommend, forecast, reprice):
+for _command in (demo, recommend, forecast, reprice, price_test):
     app.command(_command)
 
 
@@ -32,7 +33,8 @@ def run(arguments: Sequence[str]) -> int:
     """Run a command and give its exit code."""
     try:
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
-        if command.__module__.startswith("jaxprice."):
+        # Price tests need no JAX.
+        if command.__module__.startswith("jaxprice.") and "price_test" not in command.__module__:
             prepare_jax()
         command(*bound.args, **bound.kwargs)
         sys.stdout.flush()

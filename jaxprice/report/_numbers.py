@@ -1,8 +1,10 @@
 """Prices, shares and price tests, as a shop owner would write them."""
 
 import math
+from typing import TYPE_CHECKING
 
-from ..advice._advice import PriceTest
+if TYPE_CHECKING:
+    from ..advice._advice import PriceTest
 
 
 def money(amount: float | None, like: float | None = None) -> str:
@@ -26,7 +28,7 @@ def count(number: int, period: str) -> str:
     return f"{number} {period}{plural}"
 
 
-def describe_test(test: PriceTest, period: str) -> str:
+def describe_test(test: "PriceTest", period: str) -> str:
     return (
         f"To learn more, alternate {money(test.low)} and {money(test.high)}, "
         f"{count(test.block, period)} at a time, for {count(test.periods, period)}."

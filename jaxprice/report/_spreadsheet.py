@@ -4,17 +4,19 @@ import csv
 import io
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._files import atomic_writer
 from .._text import printable
-from ..advice._advice import Advice
+
+if TYPE_CHECKING:
+    from ..advice._advice import Advice
 
 CSV_VERSION = 1
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
 
-def write_advice(advice: Advice, path: str | os.PathLike[str]) -> None:
+def write_advice(advice: "Advice", path: str | os.PathLike[str]) -> None:
     """One row per product, with the plan in the columns `plan_1`, `plan_2` and so on."""
     columns = advice._columns()
     plans = columns.pop("plan")

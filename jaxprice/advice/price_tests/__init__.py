@@ -1,0 +1,1 @@
+"""Randomised price tests: their design, and their result."""
