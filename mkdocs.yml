@@ -29,6 +29,7 @@ nav:
   - Tutorials:
       - tutorials/shop.md
       - tutorials/own-problem.md
+      - tutorials/posterior.md
       - tutorials/learned-policy.md
   - Guides:
       - command-line.md
@@ -36,6 +37,7 @@ nav:
       - price-tests.md
       - solvers.md
       - analysis.md
+      - estimation.md
       - simulation.md
       - learned-policies.md
       - scaling.md
@@ -54,6 +56,7 @@ nav:
       - api/markets.md
       - api/control.md
       - api/analysis.md
+      - api/estimation.md
       - api/simulation.md
       - api/neural.md
       - api/repricing.md

@@ -43,6 +43,17 @@ from .control.grid._finite_difference import FiniteDifference as FiniteDifferenc
 from .control.grid._finite_difference import Penalty as Penalty
 from .control.periodic._dynamic_programming import DynamicProgramming as DynamicProgramming
 from .control.riccati._solver import Riccati as Riccati
+from .estimation._maximum_likelihood import LikelihoodFit as LikelihoodFit
+from .estimation._maximum_likelihood import ParameterEstimate as ParameterEstimate
+from .estimation._maximum_likelihood import maximise_likelihood as maximise_likelihood
+from .estimation._noise import AbstractNoise as AbstractNoise
+from .estimation._noise import CountNoise as CountNoise
+from .estimation._noise import LogNormalNoise as LogNormalNoise
+from .estimation._noise import NormalNoise as NormalNoise
+from .estimation._path_likelihood import path_log_likelihood as path_log_likelihood
+from .estimation._sales_likelihood import FilteredReference as FilteredReference
+from .estimation._sales_likelihood import filter_reference as filter_reference
+from .estimation._sales_likelihood import log_likelihood as log_likelihood
 from .markets._category import CategoryMarket as CategoryMarket
 from .markets._demand import AbstractDemand as AbstractDemand
 from .markets._demand import ConstantElasticityDemand as ConstantElasticityDemand

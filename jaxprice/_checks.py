@@ -6,9 +6,11 @@ message.
 """
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
@@ -18,6 +20,9 @@ from ._errors import InputError
 from ._results import RESULTS
 
 Tree = TypeVar("Tree")
+
+# `jit` keys its cache on this, so a function traced while it is on is not reused once it is off.
+_NAN_ON_FAILURE = jax.make_user_context(False)
 
 
 class Check(eqx.Module):
@@ -57,6 +62,11 @@ def first_failure(checks: Sequence[Check], otherwise: RESULTS = RESULTS.successf
     return result
 
 
+def failures_as_nan() -> AbstractContextManager:
+    """While this is open, `enforce` gives NaN in place of an error, so a search can step back."""
+    return _NAN_ON_FAILURE(True)
+
+
 def enforce(value: Tree, checks: Sequence[Check] = (), result: RESULTS | None = None) -> Tree:
     """Raise the first failed check's message, or else that of an unsuccessful `result`.
 
@@ -64,6 +74,10 @@ def enforce(value: Tree, checks: Sequence[Check] = (), result: RESULTS | None = 
     an `equinox.EquinoxRuntimeError`, as it is under `equinox.filter_jit`.
     """
     failed = [check.failed for check in checks]
+    if _NAN_ON_FAILURE.value:
+        flags = jnp.array([*failed, result is not None and result != RESULTS.successful])
+        spoil = lambda leaf: jnp.where(flags.any(), jnp.nan, leaf)
+        return jax.tree.map(lambda x: spoil(x) if eqx.is_inexact_array(x) else x, value)
     if not is_traced(failed):
         for check in checks:
             if np.any(check.failed):

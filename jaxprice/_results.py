@@ -46,3 +46,12 @@ class RESULTS(eqx.Enumeration):
         "the control so that the state stays inside."
     )
     diverged = "Training diverged. Lower the learning rate, or rescale the state and the reward."
+    invalid_data = "The data cannot be used. Call again with `throw=True` to learn why."
+    impossible_data = (
+        "The data are impossible under these parameters, as sales are where demand is at or below "
+        "0. Change the parameters, or the noise."
+    )
+    unidentified = (
+        "The data cannot identify some parameters, which `fit.unidentified` names. Fix their "
+        "values, or add data in which they matter."
+    )

@@ -40,5 +40,5 @@ def real_data():
 
 @pytest.fixture(autouse=True, scope="module")
 def unoptimised_where_inputs_are_small(request):
-    small = not {"learning", "repricing"}.isdisjoint(request.path.parts[-3:-1])
+    small = not {"estimation", "learning", "repricing"}.isdisjoint(request.path.parts[-3:-1])
     jax.config.update("jax_disable_most_optimizations", small)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 
-def _polynomial(coefficients: Sequence[float], value: Array) -> Array:
+def polynomial(coefficients: Sequence[float], value: Array) -> Array:
     total: Any = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         total = total * value + coefficient
@@ -33,14 +33,14 @@ def mean_decay(exponent: Float[Array, "..."]) -> Float[Array, "..."]:
     powers = range(6 if exponent.dtype == jnp.float32 else 12)
     series = [(-1) ** k / math.factorial(k + 1) for k in powers]
     near, far = jnp.where(small, exponent, 0), jnp.where(small, 1, exponent)
-    return jnp.where(small, _polynomial(series, near), divide(1 - jnp.exp(-far), far))
+    return jnp.where(small, polynomial(series, near), divide(1 - jnp.exp(-far), far))
 
 
 def cosine_and_sine(angle: Float[Array, "..."]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """For angles within ±π/2."""
     powers = range(6 if angle.dtype == jnp.float32 else 11)
     even, odd = ([(-1) ** k / math.factorial(2 * k + first) for k in powers] for first in (0, 1))
-    return _polynomial(even, angle * angle), angle * _polynomial(odd, angle * angle)
+    return polynomial(even, angle * angle), angle * polynomial(odd, angle * angle)
 
 
 @jax.custom_jvp
@@ -53,7 +53,7 @@ def logarithm(value: Float[Array, "..."]) -> Float[Array, "..."]:
     raw = jax.lax.bitcast_convert_type(value, integer) - lowest
     mantissa = jax.lax.bitcast_convert_type((raw & (2**bits - 1)) + lowest, dtype)
     ratio = divide(mantissa - 1, mantissa + 1)
-    series = _polynomial([2 / (2 * k + 1) for k in range(terms)], ratio * ratio)
+    series = polynomial([2 / (2 * k + 1) for k in range(terms)], ratio * ratio)
     return (raw >> bits).astype(jnp.int32).astype(dtype) * math.log(2) + ratio * series
 
 
@@ -66,7 +66,7 @@ def normal_to_exponential(normal: Float[Array, "..."]) -> Float[Array, "..."]:
     """−ln P(Z > normal), from −0.9 to the largest normal drawn. It is constant below that."""
     low, high = _NORMAL_RANGE
     position = (jnp.maximum(normal, low) - (high + low) / 2) * (2 / (high - low))
-    return _polynomial(_tail_coefficients(14 if normal.dtype == jnp.float32 else 28), position)
+    return polynomial(_tail_coefficients(14 if normal.dtype == jnp.float32 else 28), position)
 
 
 @functools.cache

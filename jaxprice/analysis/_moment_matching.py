@@ -13,12 +13,13 @@ from .._errors import InputError
 from .._results import RESULTS
 from ..control._problem import AbstractProblem
 from ..control._solver import AbstractSolver
-from ._parameters import read_parameters, with_parameters
+from ._parameters import FreeParameters, choose_parameters, with_parameters
 from ._sensitivities import STATISTICS, require_solver
 from ._steady_state import steady_state_and_checks
 
 # The relative miss that stands for parameters with no steady state, so that the search backs off.
 _FAILED_MISS = 1e6
+_NO_BOUNDS = (-jnp.inf, jnp.inf)
 
 
 class MomentMatch(eqx.Module):
@@ -67,10 +68,7 @@ def match_moments(
     """
     require_solver(problem, solver)
     problem = as_arrays(problem)
-    names = (parameters,) if isinstance(parameters, str) else tuple(parameters)
-    known = list(read_parameters(problem))
-    if not names or not set(names) <= set(known):
-        raise InputError(f"`parameters` must be some of {known}, not {list(names)}.")
+    names = tuple(choose_parameters(problem, parameters, "parameters"))
     if not targets or not set(targets) <= set(STATISTICS):
         raise InputError(f"`targets` must name some of {STATISTICS}, not {list(targets)}.")
     goals = {name: as_float(target) for name, target in targets.items()}
@@ -93,13 +91,17 @@ def _fit(
 ) -> tuple[MomentMatch, list[Check]]:
     import optimistix as optx
 
-    start, unravel = ravel_pytree({name: read_parameters(problem)[name] for name in names})
+    values = choose_parameters(problem, names, "parameters")
+    # An entry of 0 or infinity cannot be scaled, so it is fixed, unless all its parameter is 0.
+    fixed = {n: ((v == 0) & jnp.any(v != 0)) | jnp.isinf(v) for n, v in values.items()}
+    low, high = ({n: jnp.where(fixed[n], v, end) for n, v in values.items()} for end in _NO_BOUNDS)
+    parameters = FreeParameters.of(values, dict.fromkeys(names, True), low, high)
+    start, free = parameters.start, parameters.scaled
     goal, as_moments = ravel_pytree(goals)
     scale = jnp.where(goal == 0, 1, jnp.abs(goal))
-    free = (start != 0) & jnp.isfinite(start)
 
     def scaled(logs: Array) -> dict[str, Array]:
-        return unravel(jnp.where(free, jnp.where(free, start, 0) * jnp.exp(logs), start))
+        return parameters.by_name(parameters.values(jnp.where(free, logs, start)))
 
     def misses(logs: Array, _: None) -> tuple[Array, tuple[Array, RESULTS]]:
         changed = with_parameters(problem, scaled(logs))
@@ -123,13 +125,7 @@ def _fit(
     checks = [
         *problem.checks(None),
         finite("targets", goal),
-        *(
-            Check(
-                jnp.all(value == 0),
-                f"`{name}` starts at 0, from where it cannot be scaled. Start it at a rough guess.",
-            )
-            for name, value in unravel(start).items()
-        ),
+        *parameters.checks(),
         Check(
             usable & ~(error <= tolerance),
             "No values of these parameters were found that meet the targets. Free other "

@@ -43,6 +43,22 @@ class Law(NamedTuple):
         return self.root_scale**2 * (4 * self.kept + 2 * self.added)
 
 
+def step_law(distance: State, drift: State, slope: State, volatility: State, dt: Scalar) -> Law:
+    """The law after `dt`, for a drift away from the boundary that has this slope."""
+    inflow = drift - slope * distance
+    # A steep policy's tangent can point out through the boundary. Take the chord instead.
+    outward, inside = inflow < 0, distance > 0
+    chord = jnp.where(inside, divide(drift, jnp.where(inside & outward, distance, 1)), 0)
+    speed = -jnp.where(outward, chord, slope)
+    span = dt * mean_decay(speed * dt)
+    return Law(
+        # Not distance · (1 − speed · span), whose rounding would repeat at every step.
+        kept=clip(distance - distance * speed * span, (0.0, None)),
+        added=jnp.where(outward, 0, inflow) * span,
+        root_scale=volatility * jnp.sqrt(span) / 2,
+    )
+
+
 def _linearised(dynamics: Dynamics, state: State, time: Scalar, dt: Scalar) -> tuple[State, State]:
     """The drift and each coordinate's slope in itself, with all else taken at mid-step."""
     drift_at = lambda x: dynamics.drift(x, time + dt / 2)
@@ -77,18 +93,7 @@ class AbstractSquareRootScheme(AbstractScheme):
         volatility, boundary, direction = dynamics.square_root(state)
         drift, slope = _linearised(dynamics, state, time, dt)
         distance, drift = direction * (state - boundary), direction * drift
-        inflow = drift - slope * distance
-        # A steep policy's tangent can point out through the boundary. Take the chord instead.
-        outward, inside = inflow < 0, distance > 0
-        chord = jnp.where(inside, divide(drift, jnp.where(inside & outward, distance, 1)), 0)
-        speed = -jnp.where(outward, chord, slope)
-        span = dt * mean_decay(speed * dt)
-        law = Law(
-            # Not distance · (1 − speed · span), whose rounding would repeat at every step.
-            kept=clip(distance - distance * speed * span, (0.0, None)),
-            added=jnp.where(outward, 0, inflow) * span,
-            root_scale=volatility * jnp.sqrt(span) / 2,
-        )
+        law = step_law(distance, drift, slope, volatility, dt)
         following = self.draw(law, direction * normal, noise)
         landing = lambda surprise: boundary + direction * (law.mean + surprise)
         return Move(boundary + direction * following, following - law.mean, law.variance, landing)
