@@ -7,18 +7,12 @@ from jax.sharding import Mesh
 from .._errors import InputError
 from ..sales._read import read_sales
 from ..sales._sales import Sales
-from ._backtest import score, training_end
-from ._batches import gather_evidence, select
-from ._candidates import FORMS, KINDS, log_adaptation_range
-from ._diagnosis import BROKE_DOWN, refusal_before_fit
-from ._evidence import Evidence
 from ._fit import Fit
-from ._model import Model
-from ._pooling import infer
-from ._posterior import Candidates, Posterior
 from ._product import summarise, unfitted
-from ._replay import Replay, replay, smearing
-from ._scaled_series import (
+from .series._backtest import score, training_end
+from .series._batches import gather_evidence, select
+from .series._candidates import FORMS, KINDS, log_adaptation_range
+from .series._design import (
     Controls,
     Design,
     make_design,
@@ -26,6 +20,12 @@ from ._scaled_series import (
     rival_columns,
     store_and_product,
 )
+from .series._diagnosis import BROKE_DOWN, refusal_before_fit
+from .series._evidence import Evidence
+from .series._model import Model
+from .series._pooling import infer
+from .series._posterior import Candidates, Posterior
+from .series._replay import Replay, replay, smearing
 
 
 def calibrate(

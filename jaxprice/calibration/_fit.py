@@ -16,11 +16,11 @@ from .._tabular import Tabular
 from ..markets._demand import DEMANDS, Form, GainLoss
 from ..markets._reference_price import PeriodicMarket
 from ..sales._sales import Sales
-from ._model import Model
 from ._product import ProductFit
-from ._replay import Replay
-from ._scenarios import Scenarios, draw_scenarios
 from ._shelf import DrawnShelf, Rivalry
+from .series._model import Model
+from .series._replay import Replay
+from .series._scenarios import Scenarios, draw_scenarios
 
 _PARAMETERS = ("intercept", "slope", "gain", "loss", "adaptation", "volatility")
 

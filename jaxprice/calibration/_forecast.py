@@ -14,15 +14,15 @@ from ..markets._demand import Form, demand_index
 from ..markets._reference_step import reference_path
 from ..sales._timeline import later_times
 from ._calibrate import calibrate
-from ._diagnosis import SAME_PRICE, price_moved
 from ._fit import Fit
-from ._gaussians import normal_cdf
-from ._level_filter import noise_size, price_index
-from ._model import Model, Sample
 from ._product import ProductFit
-from ._replay import Replay
-from ._scaled_series import Design, held
-from ._scenarios import Units
+from .series._design import Design, held
+from .series._diagnosis import SAME_PRICE, price_moved
+from .series._gaussians import normal_cdf
+from .series._level_filter import noise_size, price_index
+from .series._model import Model, Sample
+from .series._replay import Replay
+from .series._scenarios import Units
 
 _DRAWS = 1024
 _DEFAULT_PERIODS = 13

@@ -9,13 +9,13 @@ from jaxtyping import Float
 from .._tabular import Tabular
 from ..markets._demand import Form
 from ..sales._sales import Series
-from ._backtest import Backtest
-from ._candidates import FORMS, KINDS, TO_SLOPE_GAIN_LOSS
-from ._diagnosis import find_warnings, refusal_after_fit
-from ._model import Model
-from ._replay import Replay
-from ._scaled_series import observed_periods
-from ._scenarios import Units
+from .series._backtest import Backtest
+from .series._candidates import FORMS, KINDS, TO_SLOPE_GAIN_LOSS
+from .series._design import observed_periods
+from .series._diagnosis import find_warnings, refusal_after_fit
+from .series._model import Model
+from .series._replay import Replay
+from .series._scenarios import Units
 
 
 class Estimate(NamedTuple):

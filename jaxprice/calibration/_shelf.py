@@ -11,7 +11,7 @@ from ..markets._category import CategoryMarket
 from ..markets._demand import GainLoss, MixedDemand
 from ..markets._outlook import Outlook
 from ..markets._reference_price import PeriodicMarket
-from ._scenarios import Scenarios
+from .series._scenarios import Scenarios
 
 PerDraw = Float[np.ndarray, " draws"]
 

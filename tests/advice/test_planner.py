@@ -12,8 +12,8 @@ from jaxprice.advice._plans import plan_shelves
 from jaxprice.advice._rules import Rules
 from jaxprice.advice._shelves import DRAWS, SETTLING, Shelf, map_shelves
 from jaxprice.calibration._product import ProductFit
-from jaxprice.calibration._scenarios import Scenarios
 from jaxprice.calibration._shelf import DrawnShelf, Rivalry
+from jaxprice.calibration.series._scenarios import Scenarios
 from jaxprice.control.periodic._plan_limits import Limits
 from jaxprice.sales._sales import Series
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprice as jp
 from jaxprice._errors import InputError
-from jaxprice.calibration._batches import _chunks
+from jaxprice.calibration.series._batches import _chunks
 from tests.calibration.helpers import (
     PLAIN,
     SYMMETRIC,

@@ -8,9 +8,9 @@ from scipy import stats
 
 from jaxprice._numerics._small_systems import invert
 from jaxprice.calibration import _gaussians as gaussians
-from jaxprice.calibration._candidates import WIDE_SPREAD
-from jaxprice.calibration._evidence import _nested_fits
-from jaxprice.calibration._level_filter import Drift, Noise, kalman_filter, leave_one_out
+from jaxprice.calibration.series._candidates import WIDE_SPREAD
+from jaxprice.calibration.series._evidence import _nested_fits
+from jaxprice.calibration.series._level_filter import Drift, Noise, kalman_filter, leave_one_out
 
 
 @pytest.fixture(scope="module")

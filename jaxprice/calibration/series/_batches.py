@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from .._catalogue import map_chunks, on_cpu
-from ..markets._demand import Form
+from ..._catalogue import map_chunks, on_cpu
+from ...markets._demand import Form
 from ._candidates import log_adaptation_range, slow_persistence
+from ._design import Design
 from ._evidence import Evidence, weigh
 from ._level_filter import Observations
-from ._scaled_series import Design
 
 # Periods times series in one call on one device. Work space is about 8 kB for each.
 _CPU_CHUNK = 2048

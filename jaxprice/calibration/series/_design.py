@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..sales._sales import Sales, Series
+from ...sales._sales import Sales, Series
 
 Periods = Float[np.ndarray, " periods"]
 

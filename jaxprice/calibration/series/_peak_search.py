@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import tree_where
-from .._numerics._small_systems import invert
+from ..._arrays import tree_where
+from ..._numerics._small_systems import invert
 from ._candidates import LOG_ADAPTATION_SPREAD, WIDE_SPREAD
 from ._level_filter import (
     Noise,

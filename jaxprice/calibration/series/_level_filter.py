@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import namespace
-from ..markets._demand import Form, price_as_seen
-from ..markets._reference_step import reference_path
+from ..._arrays import namespace
+from ...markets._demand import Form, price_as_seen
+from ...markets._reference_step import reference_path
 
 Scalar = Float[Array, ""]
 Periods = Float[Array, " periods"]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
+from ._design import Design
 from ._replay import Replay
-from ._scaled_series import Design
 
 _HELD_OUT = 13
 _LEAST_TRAINING = 16

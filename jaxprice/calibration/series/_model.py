@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ._candidates import TO_SLOPE_GAIN_LOSS, slow_persistence
+from ._design import Design
 from ._evidence import Evidence
 from ._posterior import Posterior
-from ._scaled_series import Design
 
 Draws = Float[np.ndarray, " draws"]
 DrawsByPeriod = Float[np.ndarray, "draws periods"]

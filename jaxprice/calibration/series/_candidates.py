@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..markets._demand import Form
+from ...markets._demand import Form
 
 FORMS = tuple(form.name for form in Form)
 KINDS = ("none", "symmetric", "gain_loss")

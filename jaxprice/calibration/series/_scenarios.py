@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..markets._demand import Form
+from ...markets._demand import Form
 from ._model import Model
 
 PerDraw = Float[np.ndarray, "series draws"]

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Int
 
-from ..sales._sales import Series
+from ...sales._sales import Series
 from ._backtest import Backtest
+from ._design import Design, observed_periods, usable_prices
 from ._model import Model
-from ._scaled_series import Design, observed_periods, usable_prices
 
 _LEAST_TO_FIT = 6
 _LEAST_TO_ADVISE = 12

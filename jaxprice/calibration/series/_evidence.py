@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics._small_systems import invert
+from ..._numerics._small_systems import invert
 from ._candidates import ADAPTATION_NODES, WIDE_SPREAD
 from ._level_filter import (
     Observations,
