@@ -59,17 +59,21 @@ def shocks(random, weeks, persistent):
 
 
 def judge(file, pool=True):
-    """Advise on one file, a dict from (store, product) to (shop, units), and score each series."""
+    """Advise on one file and score each series.
+
+    The file maps (store, product) to (shop, units), or to those and flags for an empty shelf.
+    """
     frame = pl.concat(
-        pl.DataFrame({"price": shop.prices, "units": units})
+        pl.DataFrame({"price": shop.prices, "units": units, "empty": flags[0] if flags else 0})
         .with_row_index("week", 1)
         .with_columns(store=pl.lit(store), product=pl.lit(product), cost=pl.lit(float(shop.cost)))
         .filter(pl.col("price").is_finite())
-        for (store, product), (shop, units) in file.items()
+        for (store, product), (shop, units, *flags) in file.items()
     )
-    sales = jp.read_sales(frame, product=["store", "product"])
+    flagged = {"out_of_stock": "empty"} if frame["empty"].sum() else {}
+    sales = jp.read_sales(frame, product=["store", "product"], covariates="none", **flagged)
     advice = jp.recommend(jp.calibrate(sales, pool=pool, backtest=False), periods=YEAR)
-    return [score(*file[s.labels], own) for s, own in zip(sales.series, advice, strict=True)]
+    return [score(*file[s.labels][:2], own) for s, own in zip(sales.series, advice, strict=True)]
 
 
 def score(shop, units, advice):
@@ -181,6 +185,12 @@ def selling_out(random, shop, noise):
     return shop, np.minimum(units, np.round(np.quantile(units, 0.85)))
 
 
+def selling_out_flagged(random, shop, noise):
+    """The same, and the file says in which weeks."""
+    shop, units = selling_out(random, shop, noise)
+    return shop, units, (units == units.max()).astype(int)
+
+
 def stockpiling(random, shop, noise):
     """There is no reference effect, but 60% of a promotion's lift comes out of later weeks."""
     shop = replace(shop, kind="none", gain=0.0, loss=0.0, stockpiling=0.6)
@@ -199,7 +209,14 @@ def hidden_advertising(random, shop, noise):
     return shop, np.round(noisy_units(shop, noise) * np.where(advertised, 1.4, 1))
 
 
-MESSY = (drift_and_season, proportional_noise, few_units, outliers, empty_shelves)
+MESSY = (
+    drift_and_season,
+    proportional_noise,
+    few_units,
+    outliers,
+    empty_shelves,
+    selling_out_flagged,
+)
 OUTSIDE = (stockpiling, prices_follow_demand, selling_out, hidden_advertising)
 
 

@@ -8,19 +8,14 @@ from .._errors import InputError
 from ..sales._read import read_sales
 from ..sales._sales import Sales
 from ._fit import Fit
-from ._product import summarise, unfitted
+from ._product import ProductFit, summarise, unfitted
+from .history._controls import Controls, rival_columns, store_and_product
+from .history._history import History, make_history, recorded_periods
 from .series._backtest import score, training_end
 from .series._batches import gather_evidence, select
 from .series._candidates import FORMS, KINDS, log_adaptation_range
-from .series._design import (
-    Controls,
-    Design,
-    make_design,
-    observed_periods,
-    rival_columns,
-    store_and_product,
-)
-from .series._diagnosis import BROKE_DOWN, refusal_before_fit
+from .series._design import Design, make_design
+from .series._diagnosis import BROKE_DOWN, failure, refusal_before_fit, refusal_of_history
 from .series._evidence import Evidence
 from .series._model import Model
 from .series._pooling import infer
@@ -54,7 +49,8 @@ def calibrate(
     Args:
         sales: A `Sales`, or anything that `read_sales` takes.
         form: One or more of "linear", "exponential" and "constant_elasticity". By default all.
-        reference: One or more of "none", "symmetric" and "gain_loss". By default all.
+        reference: One or more of "none", "symmetric" and "gain_loss". By default all, or with
+            instruments "none".
         pool: Let series borrow from the same product in other stores and from other products,
             as far as those predict them.
         rival_prices: Control for the prices of the other products in the same store.
@@ -66,11 +62,19 @@ def calibrate(
     Raises:
         InputError: If the sales cannot be read, or a form or kind is unknown.
     """
-    allowed = np.outer(_chosen("form", form, FORMS), _chosen("reference", reference, KINDS))
+    forms, kinds = _chosen("form", form, FORMS), _chosen("reference", reference, KINDS)
     sales = read_sales(sales)
+    if sales.instrument_names and reference is None:
+        # Instruments vouch for today's price. Past prices followed demand too, and would pass
+        # its lasting shocks off as a reference effect.
+        kinds = _chosen("reference", "none", KINDS)
+    allowed = np.outer(forms, kinds)
     candidates = Candidates(allowed, log_adaptation_range(sales.periods_per_year))
     reasons = [refusal_before_fit(series) for series in sales.series]
-    whole, shortened = _designs(sales, reasons, rival_prices, backtest)
+    whole, shortened = (
+        {index: make_design(history) for index, history in histories.items()}
+        for histories in _histories(sales, reasons, rival_prices, backtest)
+    )
 
     designs = [*whole.values(), *shortened.values()]
     evidence = gather_evidence(designs, mesh, progress) if designs else None
@@ -98,18 +102,26 @@ def calibrate(
             )
         return results
 
-    backtests = {
-        index: score(model.design, run)
-        for index, (model, run) in conclude(shortened, len(whole)).items()
-    }
-    fitted = conclude(whole, 0)
-    products = tuple(
-        summarise(*fitted[index], backtests.get(index))
-        if index in fitted
-        else unfitted(series, reason or BROKE_DOWN)
-        for index, (series, reason) in enumerate(zip(sales.series, reasons, strict=True))
-    )
-    return Fit(sales, products, fitted)
+    tested, fitted = conclude(shortened, len(whole)), conclude(whole, 0)
+    file_end = last_recorded(sales)
+
+    def product(index: int) -> ProductFit:
+        if index not in fitted:
+            return unfitted(sales.series[index], reasons[index] or BROKE_DOWN)
+        try:
+            test = score(tested[index][0].design, tested[index][1]) if index in tested else None
+            return summarise(*fitted[index], test, file_end)
+        except Exception as error:
+            del fitted[index]
+            return unfitted(sales.series[index], failure(error))
+
+    return Fit(sales, tuple(map(product, range(len(sales.series)))), fitted)
+
+
+def last_recorded(sales: Sales) -> int:
+    """One past the last period of the shared calendar in which any series has units."""
+    recorded = ((s.first_period, np.flatnonzero(np.isfinite(s.units))) for s in sales.series)
+    return max((first + int(own[-1]) + 1 for first, own in recorded if len(own)), default=0)
 
 
 def _chosen(option: str, given: str | Sequence[str] | None, names: tuple[str, ...]) -> np.ndarray:
@@ -123,18 +135,35 @@ def _chosen(option: str, given: str | Sequence[str] | None, names: tuple[str, ..
     return np.isin(names, chosen)
 
 
-def _designs(
+def _histories(
     sales: Sales, reasons: list[str | None], rival_prices: bool, backtest: bool
-) -> tuple[dict[int, Design], dict[int, Design]]:
-    """By series index: the designs of whole histories, and of those less their last periods."""
+) -> tuple[dict[int, History], dict[int, History]]:
+    """By series index: whole histories, and those less their last periods.
+
+    A series that turns out to be of no use gets its entry in `reasons`.
+    """
     none = [np.empty((len(series.price), 0)) for series in sales.series]
     rivals = rival_columns(sales) if rival_prices else none
     layout = Controls.of(sales, rivals[0].shape[1] if rivals else 0)
+
+    def read(index: int, end: int) -> History | str:
+        try:
+            history = make_history(sales, sales.series[index], layout, rivals[index], end)
+        except Exception as error:
+            return failure(error)
+        finite = np.isfinite([history.response, history.weight, history.anchor]).all()
+        return refusal_of_history(history) or (history if finite else BROKE_DOWN)
+
     whole, shortened = {}, {}
     for index, series in enumerate(sales.series):
-        if reasons[index] is None:
-            end = int(np.flatnonzero(observed_periods(series))[-1]) + 1
-            whole[index] = make_design(series, layout, rivals[index], end)
-            if backtest and (earlier := training_end(whole[index])) is not None:
-                shortened[index] = make_design(series, layout, rivals[index], earlier)
+        if reasons[index] is not None:
+            continue
+        history = read(index, int(np.flatnonzero(recorded_periods(series))[-1]) + 1)
+        if isinstance(history, str):
+            reasons[index] = history
+            continue
+        whole[index] = history
+        earlier = training_end(history) if backtest else None
+        if earlier is not None and isinstance(shorter := read(index, earlier), History):
+            shortened[index] = shorter
     return whole, shortened

@@ -60,7 +60,7 @@ class Fit(Tabular):
     def market(
         self, name: str, *, discount_rate: float = 0.1, cost: float | None = None
     ) -> PeriodicMarket:
-        """One product's likeliest market, with prices bounded by those observed.
+        """One product's likeliest market, with prices bounded by those that its history supports.
 
         It holds point estimates, in the long run and without the season. `recommend` weighs all
         the markets that the data allow instead.
@@ -89,7 +89,7 @@ class Fit(Tabular):
             volatility=values.get("volatility", 0.0),
             discount_rate=discount_rate / self.sales.periods_per_year,
             cost=float(np.nan_to_num(product.cost)) if cost is None else cost,
-            price_bounds=product.price_range,
+            price_bounds=product.supported_range,
         )
 
     def scenarios(

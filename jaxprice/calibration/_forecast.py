@@ -10,28 +10,22 @@ from jaxtyping import Float, Int
 
 from .._errors import InputError
 from .._tabular import Tabular
-from ..markets._demand import Form, demand_index
-from ..markets._reference_step import reference_path
-from ..sales._timeline import later_times
-from ._calibrate import calibrate
+from ._calibrate import calibrate, last_recorded
 from ._fit import Fit
 from ._product import ProductFit
-from .series._design import Design, held
-from .series._diagnosis import SAME_PRICE, price_moved
-from .series._gaussians import normal_cdf
-from .series._level_filter import noise_size, price_index
-from .series._model import Model, Sample
-from .series._replay import Replay
-from .series._scenarios import Units
+from .history._arrays import held
+from .history._prices import SAME_PRICE
+from .series._design import Design
+from .series._diagnosis import assumptions, failure, price_moved
+from .series._model import Model
+from .series._prediction import predict_coming, predict_gaps
 
-_DRAWS = 1024
 _DEFAULT_PERIODS = 13
 _MOST_PERIODS = 10_000
-# The normal law counts for this many periods beside the shape of past surprises.
-_NORMAL_PERIODS = 40
-
-# The mean, the median and the two ends of the interval.
-_Summary = Float[np.ndarray, "4 periods"]
+# A mean above this many times the most ever sold at such a price is withheld. Such a price is any
+# that is not lower by more than a fifth.
+_BEYOND_HISTORY = 10.0
+_SUCH_A_PRICE = 0.8
 
 
 class Forecast(NamedTuple):
@@ -108,30 +102,65 @@ def forecast(
     fit = sales if isinstance(sales, Fit) else calibrate(sales, **{"backtest": False, **options})
     indices = sorted(map(fit._index, asked)) if by_name else range(len(fit))
 
-    rows, skipped, warnings = [], {}, {}
+    rows, skipped, warnings, file_end = [], {}, {}, last_recorded(fit.sales)
     for index in indices:
         product = fit.products[index]
-        if index not in fit._fitted:
-            skipped[product.name] = product.reason
+        try:
+            own = _forecast_one(fit, index, asked.get(product.name, common), periods)
+        except Exception as error:
+            own = failure(error)
+        if isinstance(own, str):
+            skipped[product.name] = own
             continue
-        model, run = fit._fitted[index]
-        design = model.design
-        places, path = _requested(design, asked.get(product.name, common), periods)
-        reason = _refusal(model, product, path[places], len(places))
-        if reason is not None:
-            skipped[product.name] = reason
-            continue
-        past, coming = places[places < design.end], places[places >= design.end] - design.end
-        summary = np.hstack(
-            [_gaps(model, run, past), _coming(model, run, path[design.end :])[:, coming]]
-        )
-        times = later_times(design.series.times, fit.sales.period, len(path))
-        for place, (mean, median, low, high) in zip(places, summary.T.tolist(), strict=True):
-            price = float(path[place])
-            rows.append(Forecast(product.name, times[place], price, mean, median, (low, high)))
-        if cautions := _cautions(model, product, path[places]):
+        rows += own
+        if cautions := _cautions(fit._fitted[index][0], product, own, file_end):
             warnings[product.name] = cautions
     return Forecasts(tuple(rows), skipped, warnings)
+
+
+def _forecast_one(
+    fit: Fit, index: int, prices: np.ndarray | None, periods: int | None
+) -> list[Forecast] | str:
+    """One product's rows, or the reason why it has none."""
+    product = fit.products[index]
+    if index not in fit._fitted:
+        return str(product.reason)
+    model, run = fit._fitted[index]
+    design = model.design
+    places, path = _requested(design, prices, periods)
+    reason = _refusal(product, path[places], len(places))
+    if reason is not None:
+        return reason
+    past, coming = places[places < design.end], places[places >= design.end] - design.end
+    summary = np.hstack(
+        [predict_gaps(model, run, past), predict_coming(model, run, path[design.end :])[:, coming]]
+    )
+    reason = _beyond_history(design, design.history.in_todays_money(path[places], places), summary)
+    if reason is not None:
+        return reason
+    times = _times(design.series.times, fit.sales.period, len(path))
+    return [
+        Forecast(product.name, times[place], float(path[place]), mean, median, (low, high))
+        for place, (mean, median, low, high) in zip(places, summary.T.tolist(), strict=True)
+    ]
+
+
+def _beyond_history(design: Design, prices: np.ndarray, summary: np.ndarray) -> str | None:
+    """The last guard, which knows nothing of the model: why these forecasts cannot be shown."""
+    history = design.history
+    sold = np.flatnonzero(history.seen.units[: design.end] > 0)
+    order = sold[np.argsort(history.price[sold])]
+    most_from = np.maximum.accumulate(history.seen.units[order][::-1])[::-1]
+    lowest = _SUCH_A_PRICE * np.minimum(prices, history.price[order[-1]])
+    most = most_from[np.searchsorted(history.price[order], lowest)]
+    wild = ~(np.isfinite(summary).all(axis=0) & (summary[0] <= _BEYOND_HISTORY * most))
+    if not wild.any():
+        return None
+    return (
+        f"The forecast is withheld: it is over {_BEYOND_HISTORY:g} times the most that ever sold "
+        f"at such a price ({most[wild.argmax()]:g}). Try prices nearer to those charged so far, or "
+        "fewer periods."
+    )
 
 
 def _checked(prices: Any) -> np.ndarray:
@@ -165,13 +194,15 @@ def _requested(
     return places[end:], path[np.minimum(places, len(path) - 1)]
 
 
-def _refusal(model: Model, product: ProductFit, prices: np.ndarray, rows: int) -> str | None:
+def _refusal(product: ProductFit, prices: np.ndarray, rows: int) -> str | None:
     if rows == 0:
         return (
             "No row has a price and no units. Add such rows for the coming periods, or give the "
             "prices to try."
         )
-    if not price_moved(model.design) and _beyond(product, prices, 2 * SAME_PRICE):
+    if np.ptp(product.price_range) <= SAME_PRICE * product.current_price and _beyond(
+        product, prices, 2 * SAME_PRICE
+    ):
         return (
             f"The price never moved from {product.current_price:g}, so sales at another price "
             "cannot be predicted. Forecast at that price, or try another for a few periods."
@@ -179,7 +210,10 @@ def _refusal(model: Model, product: ProductFit, prices: np.ndarray, rows: int) -
     return None
 
 
-def _cautions(model: Model, product: ProductFit, prices: np.ndarray) -> tuple[str, ...]:
+def _cautions(
+    model: Model, product: ProductFit, rows: list[Forecast], file_end: int
+) -> tuple[str, ...]:
+    history, prices = model.design.history, np.array([row.price for row in rows])
     cautions = []
     if _beyond(product, prices, 0.02):
         low, high = product.price_range
@@ -187,71 +221,41 @@ def _cautions(model: Model, product: ProductFit, prices: np.ndarray) -> tuple[st
             f"Sales were only seen at prices from {low:g} to {high:g}. Beyond them the forecast "
             "rests on the shape of the demand curve alone."
         )
-    if price_moved(model.design) and not model.posterior.falls:
+    moved = np.abs(prices / product.current_price - 1).max() > 2 * SAME_PRICE
+    if (price_moved(model.design) or moved) and not model.posterior.falls:
         cautions.append(
             "Demand does not clearly fall with price in this history, so do not read the forecast "
             "as the effect of a price change."
         )
-    return tuple(cautions)
+    if history.extras.doubt[history.end :].any():
+        cautions.append(
+            "A covariate goes well beyond its past values. Its effect is held at the edge of "
+            "those, and the interval is wider."
+        )
+    if history.price_blind:
+        cautions.append(
+            "The price is known in too few periods to learn its effect, so the forecast ignores it."
+        )
+    return (*cautions, *assumptions(history, file_end))
 
 
 def _beyond(product: ProductFit, prices: np.ndarray, slack: float) -> bool:
-    low, high = product.price_range
+    low, high = product.price_range[0], max(product.price_range[1], product.supported_range[1])
     return bool(prices.min() < low * (1 - slack) or prices.max() > high * (1 + slack))
 
 
-def _coming(model: Model, run: Replay, prices: Float[np.ndarray, " periods"]) -> _Summary:
-    """The periods after the last recorded sales."""
-    if len(prices) == 0:
-        return np.empty((4, 0))
-    design, sample = model.design, model.sample(_DRAWS, (0,))
-    form, price = sample.form, prices[:, None] / design.price_scale
-    reference = reference_path(sample.reference, price, sample.adaptation)[:-1]
-
-    size = noise_size(price, model.evidence.tilt)[:, form]
-    loading = np.where(form == Form.linear, size, 1)
-    level, drift = (part.T for part in sample.coming_level(len(price), loading.T))
-    periods = design.end + np.arange(len(price))
-    base = design.controls(periods) @ sample.controls.T + level
-    seen = price_index(form, price), price_index(form, reference)
-    centre = demand_index(*seen, base, sample.slope, sample.gain, sample.loss)
-    unknown = design.unknown_variance(periods, sample.controls.mean(axis=0))[:, None]
-    spread = np.sqrt(sample.white_variance * size**2 + drift + unknown)
-    return _summary(model, run, sample, centre, spread, (drift - sample.level_doubt) / 2)
-
-
-def _gaps(model: Model, run: Replay, periods: Int[np.ndarray, " periods"]) -> _Summary:
-    """Periods inside the history, each from the sales before it."""
-    if len(periods) == 0:
-        return np.empty((4, 0))
-    sample = model.sample(_DRAWS, (0,))
-    centre, spread = (part[:, periods][sample.form].T for part in (run.prediction, run.spread))
-    return _summary(model, run, sample, centre, spread, 0.0)
-
-
-def _summary(
-    model: Model,
-    run: Replay,
-    sample: Sample,
-    centre: Float[np.ndarray, "periods draws"],
-    spread: Float[np.ndarray, "periods draws"],
-    convexity: Float[np.ndarray, "periods draws"] | float,
-) -> _Summary:
-    """`convexity` is what a log mean needs besides the smearing of one whole one-step surprise."""
-    design, is_linear = model.design, sample.form == Form.linear
-    log_mean = np.minimum(Units.of(model).origin[sample.form] + centre + convexity, 300)
-    # Linear demand can go below zero and sales cannot, so its mean is that of the outcomes.
-    floored = np.maximum(design.units_scale * (1 + centre + spread * sample.surprise), 0)
-    mean = np.where(is_linear, floored, np.exp(log_mean)).mean(axis=1)
-    outcomes = design.units(centre + spread * _surprises(design, run, sample), is_linear)
-    return np.vstack([mean, np.quantile(outcomes, [0.5, 0.05, 0.95], axis=1)])
-
-
-def _surprises(design: Design, run: Replay, sample: Sample) -> Float[np.ndarray, " draws"]:
-    """Standard surprises with the skew and tails of the past ones, outliers included."""
-    past = np.sort(((design.responses() - run.prediction) / run.spread)[:, design.observed])
-    count = past.shape[1]
-    rank = np.minimum(normal_cdf(sample.surprise) * count, count - 1).astype(int)
-    # Surprises in the fitted periods are a little smaller than those to come.
-    own = past[sample.form, rank] * (1 + 3 / count)
-    return (count * own + _NORMAL_PERIODS * sample.surprise) / (count + _NORMAL_PERIODS)
+def _times(times: tuple[str | int, ...], period: str, count: int) -> list[str | int]:
+    """The series' own labels, continued to `count` periods."""
+    steps = np.arange(1, count - len(times) + 1)
+    before, last = times[-2:]
+    if isinstance(before, int) and isinstance(last, int):
+        return [*times, *(last + (last - before) * steps).tolist()]
+    dates = np.array(times[-12:], "datetime64[D]")
+    if "month" in period or "year" in period or "quarter" in period:
+        months = dates.astype("datetime64[M]")
+        later = months[-1] + (months[-1] - months[-2]) * steps
+        month_ends = (later + np.timedelta64(1, "M")).astype(dates.dtype) - np.timedelta64(1, "D")
+        later = np.minimum(later + (dates - months).max(), month_ends)
+    else:
+        later = dates[-1] + (dates[-1] - dates[-2]) * steps
+    return [*times, *np.datetime_as_string(later).tolist()]

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from .._tabular import Tabular
 from ..markets._demand import Form
 from ..sales._sales import Series
+from .history._prices import observed_periods, regular_price
 from .series._backtest import Backtest
 from .series._candidates import FORMS, KINDS, TO_SLOPE_GAIN_LOSS
-from .series._design import observed_periods
 from .series._diagnosis import find_warnings, refusal_after_fit
 from .series._model import Model
 from .series._replay import Replay
@@ -42,11 +42,15 @@ class ProductFit(Tabular):
         probabilities: Of each (form, kind).
         pooled: The probability that the series is like the others that it borrowed from.
         current_price: The last price at which sales were recorded.
+        regular_price: The current price, or if that is a promotion, the usual one before it.
         cost: The latest known unit cost, or NaN.
         price_range: The lowest and highest prices at which sales were recorded.
+        supported_range: The prices that the history supports: that range in today's money, less
+            any odd prices far from the rest.
         reference_price: In the period after the last recorded sales.
         reference_history: At the start of each period of the series.
-        fitted_units: Each period's median units, given its price and the sales before it.
+        fitted_units: Each period's median units, given its price and the sales before it. For few
+            or lumpy sales it is their mean, and where the product was not on sale it is 0.
         outliers: The periods that the fit set aside, as indices into the series.
         backtest: `None` if it was turned off or the series is too short.
     """
@@ -62,11 +66,19 @@ class ProductFit(Tabular):
     current_price: float
     cost: float
     price_range: tuple[float, float]
+    regular_price: float = np.nan
+    supported_range: tuple[float, float] = (np.nan, np.nan)
     reference_price: float = np.nan
     reference_history: Float[np.ndarray, " periods"] = field(repr=False)
     fitted_units: Float[np.ndarray, " periods"] = field(repr=False)
     outliers: tuple[int, ...] = field(default=(), repr=False)
     backtest: Backtest | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if np.isnan(self.regular_price):
+            object.__setattr__(self, "regular_price", self.current_price)
+        if np.isnan(self.supported_range[0]):
+            object.__setattr__(self, "supported_range", self.price_range)
 
     def _columns(self) -> dict[str, list[Any]]:
         return {
@@ -81,16 +93,24 @@ def unfitted(series: Series, reason: str) -> ProductFit:
     return ProductFit(reason=reason, reference_history=blank, fitted_units=blank, **_facts(series))
 
 
-def summarise(model: Model, run: Replay, backtest: Backtest | None) -> ProductFit:
-    design, weight = model.design, model.posterior.weight
+def summarise(model: Model, run: Replay, backtest: Backtest | None, file_end: int) -> ProductFit:
+    """`file_end` is one past the last period of the calendar in which any series has units."""
+    design, history, weight = model.design, model.design.history, model.posterior.weight
     chances = weight.sum(axis=2)
     form, kind = model.reported
     nodes = weight[form, kind] + 1e-300
     dropped = run.chance @ model.evidence.weight < 0.5
+    dropped = np.where(design.exact[: design.end], dropped, history.outliers[: design.end])
     outliers = np.flatnonzero(design.observed[: design.end] & dropped)
+    priced = observed_periods(design.series)
+    last = int(np.flatnonzero(priced)[-1])
     return ProductFit(
-        reason=refusal_after_fit(model),
-        warnings=find_warnings(model, outliers, backtest),
+        reason=refusal_after_fit(model, file_end),
+        warnings=find_warnings(model, outliers, backtest, file_end),
+        regular_price=regular_price(
+            design.series, priced, last + 1, design.layout.periods_per_year
+        ),
+        supported_range=history.supported_range,
         form=FORMS[form],
         reference_effect=KINDS[kind],
         parameters=_parameters(model, form, kind),
@@ -98,8 +118,8 @@ def summarise(model: Model, run: Replay, backtest: Backtest | None) -> ProductFi
         pooled=float(model.posterior.borrowed),
         reference_price=design.price_scale
         * float(nodes @ model.evidence.next_reference[form] / nodes.sum()),
-        reference_history=run.reference[form] * design.price_scale,
-        fitted_units=run.median_units(design),
+        reference_history=run.reference[form] * design.price_scale * np.exp(history.price_level),
+        fitted_units=run.median_units(design) * (history.on_sale | ~history.availability.off),
         outliers=tuple(outliers.tolist()),
         backtest=backtest,
         **_facts(design.series),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..history._history import History
 from ._design import Design
 from ._replay import Replay
 
@@ -35,19 +36,21 @@ class Backtest:
     baseline_error: float
 
 
-def training_end(design: Design) -> int | None:
+def training_end(history: History) -> int | None:
     """One past the last period that the backtest may learn from, if there is enough to learn."""
-    periods = np.flatnonzero(design.observed)
+    periods = np.flatnonzero(history.usable)
     training = periods[: len(periods) - min(_HELD_OUT, len(periods) // 4)]
-    if len(training) < _LEAST_TRAINING or not design.series.units[training].any():
+    if len(training) < _LEAST_TRAINING or not history.seen.units[training].any():
         return None
     return int(training[-1]) + 1
 
 
-def score(design: Design, run: Replay) -> Backtest:
+def score(design: Design, run: Replay) -> Backtest | None:
     """Score the replay of a design that was fitted without its last periods."""
     periods = np.flatnonzero(design.observed)
     known = int(np.searchsorted(periods, design.end))
+    if known == len(periods):
+        return None
     units = design.series.units[periods]
     # A period with no sales counts as half of the smallest sale.
     floor = units[:known][units[:known] > 0].min() / 2

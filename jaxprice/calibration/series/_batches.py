@@ -21,9 +21,11 @@ _CPU_CHUNK = 2048
 _ACCELERATOR_CHUNK = 65536
 # Compiling another length costs about as much as fitting this many periods.
 _COMPILE_COST = 150_000
+# The pilot's trend may be wrong by about this share of itself.
+_TREND_SPREAD = 0.5
 
 _PER_PERIOD = ("weight", "surprises")
-_PER_FORM = ("form", "response", "log_odds")
+_PER_FORM = ("form", "response", "log_odds", "noise")
 
 
 def _weigh_chunk(chunk: Observations) -> Evidence:
@@ -65,6 +67,8 @@ def gather_evidence(
         done += len(members)
         if progress is not None:
             progress(done, len(designs))
+    doubt = np.array([design.history.instrument_doubt for design in designs], dtype)
+    fields["gram"] /= doubt.reshape(-1, *[1] * (fields["gram"].ndim - 1))
     return Evidence(**fields)
 
 
@@ -120,11 +124,15 @@ def _observations(design: Design, length: int) -> dict[str, Any]:
         log_odds=padded(design.log_odds()),
         price=padded(design.price, 1.0),
         started=padded(np.ones(end)),
-        observed=padded(design.observed),
+        observed=padded(design.credit()),
         trusted=padded(design.trusted()),
+        exact=padded(design.exact),
+        noise=padded(design.noise(), 1.0),
+        jump=padded(design.jumps()),
+        may_tilt=design.counts is None,
         controls=padded(design.controls(np.arange(end)).T).T,
-        control_spread=design.layout.spread,
-        is_yearly=design.layout.is_yearly,
+        control_spread=np.append(design.layout.spread, _TREND_SPREAD),
+        is_yearly=np.append(design.layout.is_yearly, False),
         log_start=(log_price[0] + log_price[:13].mean()) / 2,
         log_start_spread=max(log_price.std(), 0.05),
         log_adaptation_range=np.array(log_adaptation_range(design.layout.periods_per_year)),

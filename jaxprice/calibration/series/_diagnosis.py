@@ -4,16 +4,21 @@ import numpy as np
 from jaxtyping import Int
 
 from ...sales._sales import Series
+from ..history._history import History, recorded_periods
+from ..history._prices import SAME_PRICE, usable_prices
 from ._backtest import Backtest
-from ._design import Design, observed_periods, usable_prices
+from ._design import Design
 from ._model import Model
 
 _LEAST_TO_FIT = 6
 _LEAST_TO_ADVISE = 12
 # Below this many units, ties at the top are chance.
 _LEAST_STOCK = 20
-# Prices closer than this share differ only by rounding.
-SAME_PRICE = 0.005
+_LEAST_SALES = 8
+# With more of the periods sold out than this, the level of demand is a guess.
+_MOST_SOLD_OUT = 0.8
+# The usual bar for a first stage's F statistic (Staiger and Stock, 1997).
+_STRONG_INSTRUMENTS = 10.0
 
 BROKE_DOWN = (
     "The fit broke down numerically. Look for absurdly large or small units or covariates, and "
@@ -25,7 +30,7 @@ def refusal_before_fit(series: Series) -> str | None:
     """Why the series cannot even be forecast."""
     if series.problem is not None:
         return series.problem
-    units = series.units[observed_periods(series)]
+    units = series.units[recorded_periods(series)]
     if len(units) < _LEAST_TO_FIT:
         return _too_short(len(units))
     if not units.any():
@@ -35,11 +40,75 @@ def refusal_before_fit(series: Series) -> str | None:
     return None
 
 
-def refusal_after_fit(model: Model) -> str | None:
+def failure(error: Exception) -> str:
+    """The reason for a product on which something unforeseen went wrong."""
+    return (
+        f"This product could not be handled ({type(error).__name__}: {error}). Look for odd values "
+        "in its rows. If there are none, please report this as a fault in jaxprice."
+    )
+
+
+def refusal_of_history(history: History) -> str | None:
+    """Why what is left of a history, without the periods not on sale, cannot be fitted."""
+    periods = history.learned_from
+    if len(periods) < _LEAST_TO_FIT:
+        return " ".join([_too_short(len(periods)), *history.availability.notes])
+    if history.seen.censored[periods].mean() > _MOST_SOLD_OUT:
+        return (
+            "The shelf was empty in nearly every period, so sales say little about demand. Stock "
+            "more for a while, or check that the out-of-stock column is 0 for a full shelf."
+        )
+    return None
+
+
+def staleness(history: History, file_end: int) -> tuple[str | None, bool]:
+    """A sentence if the records stop well before the file's, and whether that rules out advice."""
+    series, year = history.series, history.layout.periods_per_year
+    silent = file_end - series.first_period - history.end
+    sold = np.flatnonzero(history.seen.units[: history.end] > 0)
+    # A slow seller's records often stop early, at its last sale.
+    usual_wait = (sold[-1] - sold[0] + 1) / len(sold)
+    if silent < max(min(year / 6, 28), 3, 4 * usual_wait):
+        return None, False
+    return (
+        f"Its last sale was in {series.times[sold[-1]]}, and its records stop {_periods(silent)} "
+        "before the file's. If it is still on sale, add its later rows.",
+        silent > max(year / 2, 6 * usual_wait),
+    )
+
+
+def refusal_after_fit(model: Model, file_end: int) -> str | None:
     """Why the fit cannot support a price."""
-    design = model.design
+    design, history = model.design, model.design.history
+    stale, too_stale = staleness(history, file_end)
+    if too_stale:
+        return stale
+    if history.availability.withdrawn:
+        return f"{history.availability.notes[-1]} If it is back on sale, add those sales."
+    if history.availability.season[:2].max() < 0.5:
+        return (
+            "It is out of season: nothing sold at this time of year in past years. Run this again "
+            "when the season starts."
+        )
+    if history.price_blind:
+        return (
+            "Too few sales: the price is only known in periods with a sale, and too few of those "
+            "repeat a price. Give the shelf price for every period, or use longer periods."
+        )
     if design.observed.sum() < _LEAST_TO_ADVISE:
         return _too_short(int(design.observed.sum()))
+    if (sales := int(np.sum(history.seen.units[history.learned_from] > 0))) < _LEAST_SALES:
+        return (
+            f"Too few sales: {_periods(sales)} sold anything, where {_LEAST_SALES} are needed. "
+            "Wait for more, or add up the sales of several stores."
+        )
+    low, high = history.supported_range
+    if high <= low * (1 + SAME_PRICE) and (price_moved(design) or history.inflation):
+        moved = "with inflation" if history.inflation else "in an odd period or two"
+        return (
+            f"The price moved only {moved}, which does not show its effect on sales. Try a price "
+            "about 10% higher or lower for a few periods, then run this again."
+        )
     if not price_moved(design):
         return (
             "The price never moved, so its effect on sales is unknown. Try a price about 10% "
@@ -62,13 +131,49 @@ def price_moved(design: Design) -> bool:
     return bool(np.ptp(design.price[: design.end][design.observed[: design.end]]) > SAME_PRICE)
 
 
+def assumptions(history: History, file_end: int) -> list[str]:
+    """What was read into a history, which forecasts and advice both rest on."""
+    series, events, year = history.series, history.events, history.layout.periods_per_year
+    notes = list(history.availability.notes)
+    if stale := staleness(history, file_end)[0]:
+        notes.append(stale)
+    if history.inflation:
+        notes.append(
+            f"Prices rose steadily, by {np.expm1(history.inflation * year):.0%} a year. That was "
+            "taken as inflation, so past prices are counted in today's money."
+        )
+    if events.coming_growth:
+        notes.append(
+            f"Sales are taken to go on {'growing' if events.coming_growth > 0 else 'shrinking'}, "
+            f"by {abs(np.expm1(events.coming_growth)):.1%} a period at first."
+        )
+    steps = [spell for spell in events.spells if spell.stop >= history.end]
+    if steps and (last := max(steps)).start >= history.end - year / 2:
+        notes.append(
+            f"Sales changed by {np.expm1(last.size):+.0%} in {series.times[last.start]}, for no "
+            "reason in the file. That is taken to last."
+        )
+    if history.instrument_strength < _STRONG_INSTRUMENTS:
+        notes.append(
+            f"The instruments are weak (first-stage F = {history.instrument_strength:.1f}, where "
+            f"{_STRONG_INSTRUMENTS:g} is needed), so the price effect may be far off. Find a "
+            "column that moves the price more, or run a price test."
+        )
+    return notes
+
+
 def find_warnings(
-    model: Model, outliers: Int[np.ndarray, " outliers"], backtest: Backtest | None
+    model: Model, outliers: Int[np.ndarray, " outliers"], backtest: Backtest | None, file_end: int
 ) -> tuple[str, ...]:
     design, series = model.design, model.design.series
     units = series.units[design.observed]
-    warnings = []
-    strays = np.flatnonzero(np.isfinite(series.price) & ~usable_prices(series))
+    warnings = assumptions(design.history, file_end)
+    costs = series.cost[np.isfinite(series.cost)]
+    if design.history.inflation and len(costs) and np.ptp(costs) == 0:
+        warnings.append(
+            f"The cost is {costs[-1]:g} throughout, although prices rose. Check that it is today's."
+        )
+    strays = np.flatnonzero((series.price > 0) & ~usable_prices(series))
     if len(strays):
         warnings.append(
             f"Left out {_periods(len(strays))} with a price far from all others, such as "
@@ -78,7 +183,7 @@ def find_warnings(
     if empty:
         warnings.append(
             f"Set aside {_periods(empty)} with no sales that price cannot explain, as if out of "
-            "stock. Where stock ran out, leave the units empty."
+            "stock. Where stock ran out, say so with --out-of-stock, or leave the units empty."
         )
     if len(outliers) - empty > max(0.05 * len(units), 2):
         warnings.append(
@@ -86,11 +191,16 @@ def find_warnings(
             "explain. If they were promotions or holidays, add those as a covariate."
         )
     capped = int(np.sum(units == units.max()))
-    if units.max() >= _LEAST_STOCK and max(3, 0.04 * len(units)) < capped < len(units):
+    unflagged = series.out_of_stock is None and design.counts is None
+    if (
+        unflagged
+        and units.max() >= _LEAST_STOCK
+        and max(3, 0.04 * len(units)) < capped < len(units)
+    ):
         warnings.append(
             f"Sales stop at exactly {units.max():g} in {_periods(capped)}, as if stock ran out. "
-            "That hides demand at low prices, so the advice may be too high. Leave those "
-            "units empty."
+            "That hides demand at low prices, so the advice may be too high. Mark those "
+            "periods with --out-of-stock."
         )
     if np.mean(units == 0) > 0.3:
         warnings.append(
@@ -105,6 +215,7 @@ def find_warnings(
         )
     log_price, extras = np.log(design.price[design.observed]), design.extras[design.observed]
     log_price -= log_price.mean()
+    extras = extras[:, : design.layout.covariates + design.layout.rivals]
     left = log_price - extras @ np.linalg.lstsq(extras, log_price)[0]
     if changes and left @ left < 0.05 * (log_price @ log_price):
         warnings.append(

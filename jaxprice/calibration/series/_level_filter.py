@@ -35,6 +35,10 @@ class Observations(NamedTuple):
         price: Over the usual price.
         started: False in the padding.
         trusted: The weight with which each period enters the search.
+        exact: Where outliers and heavy tails are looked for.
+        noise: A known factor on each period's white noise variance.
+        jump: What is added to the slow level's variance before each period.
+        may_tilt: Whether the noise may change with price, beyond that factor.
         control_spread: The prior standard deviation of each control's coefficient.
         log_start: The prior mean of the log of the first reference price.
         log_adaptation_range: The lowest, likeliest and highest.
@@ -47,6 +51,10 @@ class Observations(NamedTuple):
     started: Periods
     observed: Periods
     trusted: Periods
+    exact: Periods
+    noise: Periods
+    jump: Periods
+    may_tilt: Scalar
     controls: Float[Array, "periods controls"]
     control_spread: Float[Array, " controls"]
     is_yearly: Float[Array, " controls"]
@@ -82,6 +90,9 @@ class Level(NamedTuple):
     def at_start(drift: Drift, zero: Any) -> "Level":
         return Level(zero, zero, drift.fast_variance, drift.slow_variance, 0 * drift.fast_variance)
 
+    def after_jump(self, variance: Any) -> "Level":
+        return self._replace(slow_doubt=self.slow_doubt + variance)
+
     def covariances(self, loading: Any, white: Any) -> tuple[Any, Any, Any]:
         """Of the next observation with each part, and with itself."""
         fast = loading * self.fast_doubt + self.shared_doubt
@@ -107,6 +118,7 @@ class Noise(NamedTuple):
     drift: Drift
     loading: Periods
     white_variance: Periods
+    jump: Periods | float = 0.0
 
 
 class Filtered(NamedTuple):
@@ -142,7 +154,7 @@ def noise_model(
     # In logs a drift already scales with sales; in units it has to be told to. The slow level is
     # not, since a lasting level times a function of price would stand in for the slope.
     loading = jnp.where(data.form == Form.linear, size, 1)
-    return Noise(drift, loading, (1 - fast - slow) * size**2 * widening)
+    return Noise(drift, loading, (1 - fast - slow) * size**2 * widening * data.noise, data.jump)
 
 
 def reference_prices(
@@ -167,14 +179,16 @@ def kalman_filter(
     """Filter all columns with the same gains. A period of weight 0 is only predicted."""
 
     def step(level: Level, period: tuple[Array, ...]) -> tuple[Level, tuple[Array, ...]]:
-        row, loading, white, weight = period
+        row, loading, white, weight, jump = period
+        level = level.after_jump(jump)
         fast, slow, variance = level.covariances(loading, white)
         surprise = row - loading * level.fast - level.slow
         following = level.advance(noise.drift, fast, slow, weight / variance, surprise)
         return following, (surprise, fast, slow)
 
     start = Level.at_start(noise.drift, jnp.zeros(columns.shape[1:], columns.dtype))
-    periods = (columns, noise.loading, noise.white_variance, weight)
+    jump = jnp.broadcast_to(noise.jump, weight.shape)
+    periods = (columns, noise.loading, noise.white_variance, weight, jump)
     last, (surprise, fast, slow) = lax.scan(step, start, periods)
     return Filtered(surprise, fast, slow, noise.loading * fast + slow + noise.white_variance, last)
 

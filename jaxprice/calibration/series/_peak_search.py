@@ -89,7 +89,7 @@ def unpack(data: Observations, parameters: Float[Array, "*batch 6"]) -> Paramete
         lax.logistic(persistence + PERSISTENCE_LOGIT),
         fast / total,
         slow / total,
-        tilt,
+        tilt * data.may_tilt,
     )
 
 
@@ -192,19 +192,21 @@ def _reweigh(
     """Update outliers and tails from each period's leave-one-out error, and its variances."""
     log_density = tail_cost(state) - (error**2 / spread + jnp.log(2 * np.pi * spread)) / 2
     odds = log_density + data.log_odds + jnp.log(1 / state.outlier_rate - 1)
-    weight = data.observed * lax.logistic(odds)
+    weight = data.observed * jnp.where(data.exact, lax.logistic(odds), 1)
     # The prior is one outlier in 200 periods, with the weight of 50.
     outlier_rate = (jnp.sum(data.observed - weight) + 0.25) / (jnp.sum(data.observed) + 50)
 
     # Mean absolute over root mean square error is 0.80 for a normal law, and falls to 0.64 at
     # three degrees of freedom.
     size = jnp.abs(error) * lax.rsqrt(spread - white + white / state.widening)
-    moments = jnp.sum(weight * jnp.stack([jnp.ones_like(size), size, size * size]), axis=1) + 1e-12
+    powers = jnp.stack([jnp.ones_like(size), size, size * size])
+    moments = jnp.sum(weight * data.exact * powers, axis=1) + 1e-12
     ratio = moments[1] * lax.rsqrt(moments[0] * moments[2])
     heaviness = lax.clamp(0.01, (0.78 - ratio) / 0.25, 0.33)
     share = white / spread
     expected_square = state.widening * (share * error**2 / spread + 1 - share)
     widening = jnp.minimum((1 + heaviness * expected_square) / (1 + heaviness), _WIDEST)
+    widening = jnp.where(data.exact, widening, 1)
     return state._replace(
         weight=weight, outlier_rate=outlier_rate, heaviness=heaviness, widening=widening
     )

@@ -32,12 +32,14 @@ from ._posterior import (
     CANDIDATE_AXES,
     Candidates,
     Posterior,
+    against_no_response,
     alone,
     conclude,
     lift,
     likelihood,
     log_prior,
     prior,
+    responds,
     update,
 )
 
@@ -94,9 +96,13 @@ def infer(
     shape = (count, *evidence.log_evidence.shape[1:])
     law = Normal(np.empty((3, *shape)), np.empty((3, 3, *shape)), np.empty(shape))
     blocks = np.array_split(np.arange(count), -(-count // _BLOCK))
+    tests = np.empty((2, count))
     for block in blocks:
         own = likelihood(evidence, block)
-        _put(law, block, alone(evidence, block, own, candidates))
+        unpooled = alone(evidence, block, own, candidates)
+        _put(law, block, unpooled)
+        tests[:, block] = against_no_response(own, unpooled, candidates)
+    responding = responds(tests, products is not None)
 
     # Each grouping competes with the mixture that came before it.
     unrelated = np.ones(count)
@@ -107,7 +113,9 @@ def infer(
             _put(law, block, pooled)
             unrelated[block] *= 1 - related
 
-    parts = [conclude(_take(law, block), 1 - unrelated[block]) for block in blocks]
+    parts = [
+        conclude(_take(law, block), 1 - unrelated[block], responding[block]) for block in blocks
+    ]
     return Posterior(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -39,6 +39,10 @@ CANDIDATE_AXES = (-3, -2, -1)
 # in the long run, for a price to be advised.
 _SHORT_RUN_FALLS = 0.9
 _LONG_RUN_FALLS = 0.05
+# Imagined series whose units ignore the price, and imagined ones that respond.
+_IGNORING = np.array([1.0, 2.0])
+# A slope of this many standard errors is a response, even if far smaller than the prior expects.
+_CLEAR_SLOPE = 2.3
 
 
 class Candidates(NamedTuple):
@@ -132,7 +136,34 @@ def alone(evidence: Evidence, series: np.ndarray, own: Factor, candidates: Candi
     return law._replace(log_mass=law.log_mass + chance)
 
 
-def conclude(law: Normal, borrowed: Float[np.ndarray, " series"]) -> Posterior:
+def against_no_response(
+    own: Factor, law: Normal, candidates: Candidates
+) -> Float[np.ndarray, "2 series"]:
+    """The log Bayes factor of `alone` against units that ignore the price, and the slope's z."""
+    forms = candidates.allowed.any(axis=1)
+    ignoring = log_sum(own.constant[:, forms, 0, 0], -1)[:, 0] - np.log(forms.sum())
+    score = own.shift[0, :, :, 0, 0] / np.sqrt(own.precision[0, 0, :, :, 0, 0] + 1e-12)
+    log_factor = log_sum(law.log_mass, CANDIDATE_AXES).ravel() - ignoring
+    return np.stack([log_factor, score[:, forms].mean(axis=1)])
+
+
+def responds(tests: Float[np.ndarray, "2 series"], pool: bool) -> Bool[np.ndarray, " series"]:
+    """Whether the sales themselves show a response to price.
+
+    The prior alone says that demand falls, so without this a few noisy sales would pass. With
+    pooling, the share of series that ignore the price is learned from the file.
+    """
+    factor, share = np.exp(np.clip(tests[0], -50, 50)), _IGNORING[0] / _IGNORING.sum()
+    for _ in range(50 * pool):
+        ignoring = share / (share + (1 - share) * factor)
+        share = (ignoring.sum() + _IGNORING[0]) / (len(factor) + _IGNORING.sum())
+    ignoring = share / (share + (1 - share) * factor)
+    return (ignoring < 1 - _SHORT_RUN_FALLS) | (tests[1] > _CLEAR_SLOPE)
+
+
+def conclude(
+    law: Normal, borrowed: Float[np.ndarray, " series"], responding: Bool[np.ndarray, " series"]
+) -> Posterior:
     """Judge whether demand falls with price, and where it does, require it."""
     weight = np.exp(law.log_mass - log_sum(law.log_mass, CANDIDATE_AXES))
 
@@ -144,7 +175,7 @@ def conclude(law: Normal, borrowed: Float[np.ndarray, " series"]) -> Posterior:
     long_run = chance_positive(np.array([1.0, 0, 0]))
     short_run = chance_positive(ACTIVE.T * np.array([[1], [1], [0]]))
     rises = np.minimum(long_run, short_run) < _LONG_RUN_FALLS
-    falls = (short_run > _SHORT_RUN_FALLS) & ~rises
+    falls = (short_run > _SHORT_RUN_FALLS) & ~rises & responding
     law = with_signed_slope(law, falls[:, None, None, None])
     active = lift(ACTIVE.T, weight)
     return Posterior(

@@ -16,7 +16,8 @@ from ._posterior import Posterior
 
 # Periods times series in one pass: under 1 MB for each array.
 _CHUNK_PERIODS = 32768
-# A surprise of more standard deviations than this moves the level no further.
+# A surprise of more standard deviations than this moves the level no further. Counts are
+# skewed, and get twice the room.
 _LARGEST_SURPRISE = 3.0
 
 
@@ -29,8 +30,9 @@ class Replay(NamedTuple):
     reference: Float[np.ndarray, "form periods"]
 
     def median_units(self, design: Design) -> Float[np.ndarray, " periods"]:
-        """The forms' medians, averaged by their probability."""
-        return self.chance @ design.units(self.prediction, np.array(Form)[:, None] == Form.linear)
+        """The forms' medians, averaged by their probability; for counts, their rates."""
+        units = design.units(self.prediction, np.array(Form)[:, None] == Form.linear)
+        return self.chance @ units * np.exp(design.offset)
 
 
 def replay(designs: Sequence[Design], evidence: Evidence, posterior: Posterior) -> list[Replay]:
@@ -43,12 +45,25 @@ def replay(designs: Sequence[Design], evidence: Evidence, posterior: Posterior) 
 
 
 def smearing(design: Design, run: Replay, weight: np.ndarray) -> Float[np.ndarray, " form"]:
-    """Duan's estimate of the log of mean over exp(prediction), outliers aside; 0 if linear."""
-    end = design.end
-    units = np.where(design.observed, design.series.units, 0)[:end]
-    expected = np.exp(np.clip(run.prediction[:, :end], -50, 50))
-    ratio = np.sum(weight * units / expected, axis=1) / np.maximum(weight.sum(axis=1), 1e-9)
-    return np.log(np.maximum(ratio, 1e-300) / (design.units_scale + design.offset)) * [0, 1, 1]
+    """Mean units over the prediction: for log forms as a log, and for the linear as a difference.
+
+    For large sales this is Duan's estimate, outliers aside, and 0 for the linear form. Counts are
+    matched in total, over all periods on sale: those without a price count here too.
+    """
+    end, history = design.end, design.history
+    prediction, seen = np.clip(run.prediction[:, :end], -50, 50), history.seen
+    if design.counts is None:
+        ratios = np.exp(np.minimum(design.responses()[:, :end] - prediction, 50))
+        ratio = np.sum(weight * ratios, axis=1) / np.maximum(weight.sum(axis=1), 1e-9)
+        return np.log(np.maximum(ratio, 1e-300)) * [0, 1, 1]
+    counted = (history.on_sale & ~history.outliers)[:end]
+    exposure = counted * (seen.exposure * np.exp(design.offset))[:end]
+    expected = design.units(prediction, np.array(Form)[:, None] == Form.linear) @ exposure
+    # Under a bound, demand is expected to be the rate times 1 + score × variance.
+    above = np.exp(history.anchor) * (1 + history.credit * (history.log_units - history.anchor))
+    sold = np.where(seen.censored, above, seen.units)[:end] @ counted
+    linear = (sold - expected[Form.linear]) / exposure.sum()
+    return np.where(np.array(Form) == Form.linear, linear, np.log(sold / (expected + 1e-300)))
 
 
 def _similar_lengths(designs: Sequence[Design]) -> Iterator[np.ndarray]:
@@ -80,9 +95,11 @@ def _replay_chunk(
     length = max(len(design.price) for design in designs)
     price, observed = np.ones((length, len(designs), 1)), np.zeros((length, len(designs), 1))
     base, response = np.zeros((2, length, len(designs), 3))
+    known, jump = np.ones_like(base), np.zeros_like(price)
     for at, design in enumerate(designs):
         count = len(design.price)
-        price[:count, at, 0], observed[:count, at, 0] = design.price, design.observed
+        price[:count, at, 0], observed[:count, at, 0] = design.price, design.credit()
+        known[:count, at], jump[:count, at, 0] = design.noise().T, design.jumps()
         base[:count, at] = design.controls(np.arange(count)) @ controls[at].T
         response[:count, at] = design.responses().T
 
@@ -93,14 +110,17 @@ def _replay_chunk(
     base = demand_index(*seen, base, *slope_gain_loss)
 
     size = noise_size(price, evidence.tilt[members])
-    loading, white = np.where(form == Form.linear, size, 1), white * size**2
+    jump = jump * (white + fast + slow)
+    loading, white = np.where(form == Form.linear, size, 1), white * size**2 * known
     prediction, spread = np.empty_like(base), np.empty_like(base)
+    most = np.array([[_LARGEST_SURPRISE * (1 + (d.counts is not None))] for d in designs])
     level = Level.at_start(drift, 0.0)
     for period in range(length):
+        level = level.after_jump(jump[period])
         fast, slow, variance = level.covariances(loading[period], white[period])
         prediction[period] = base[period] + loading[period] * level.fast + level.slow
         spread[period] = np.sqrt(variance)
-        largest = _LARGEST_SURPRISE * spread[period]
+        largest = most * spread[period]
         surprise = np.clip(response[period] - prediction[period], -largest, largest)
         level = level.advance(drift, fast, slow, observed[period] / variance, surprise)
 

@@ -1,0 +1,35 @@
+"""Small routines on one value per period."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+Periods = Float[np.ndarray, " periods"]
+Flags = Bool[np.ndarray, " periods"]
+Places = Int[np.ndarray, " places"]
+
+
+def median(values: np.ndarray) -> float:
+    """The upper median, at a tenth of the cost of `np.median`."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+def held(values: Periods, known: Flags) -> Periods:
+    """Carry the last known value through gaps, and the first one back to the start."""
+    return values[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
+
+
+def runs(flags: Flags) -> list[tuple[int, int]]:
+    """The start and stop of each unbroken run of true values."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+def time_of_year(periods: Places, origin: int, year: float) -> Places:
+    """Which period of the year each one is, counted from `origin`. A year need not be whole."""
+    return ((periods - origin + 0.5) % year).astype(int)
+
+
+def ramps(count: int, first: int, last: int, pieces: int) -> Float[np.ndarray, "periods pieces"]:
+    """Columns that rise from 0 to 1 in turn between two periods, and sum to a broken line."""
+    progress = (np.arange(count) - first) * (pieces / max(last - first, 1))
+    return np.clip(progress[:, None] - np.arange(pieces), 0, 1)

@@ -1,0 +1,174 @@
+"""A quick regression of one series, which gives the exact fit its working point.
+
+    log mean = price terms + controls + trend + a broken line for the level + events
+
+All coefficients have normal priors, so each round of reweighted least squares is one small solve.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ._arrays import Flags, Periods, median, ramps
+from ._laws import Counts, Law, Seen, Working
+
+Columns = Float[np.ndarray, "periods columns"]
+
+# The level may bend every so many periods, but in no more pieces than this.
+_PIECE = 8
+_MOST_PIECES = 24
+# The level's random walk, as its deviation over a week: still, usual and restless.
+WALKS = np.array([0.003, 0.015, 0.045])
+# The prior deviation of growth in a week: about 35% a year.
+_GROWTH = 0.006
+# The prior deviations of log price, its square, two reference gaps, and a gap's size.
+_PRICE_SPREAD = np.array([4.0, 1.5, 1.5, 1.5, 0.8])
+_SEASON_SPREAD = 0.2
+_EVENT_SPREAD = 3.0
+# The first columns are the trend, then the pieces of the level.
+TREND = 0
+
+
+class Regressors(NamedTuple):
+    """Columns with their coefficients' prior deviations, and how many pieces the level has.
+
+    `walk` is the deviation of one piece under a weekly random walk of 1.
+    """
+
+    columns: Columns
+    spread: Float[np.ndarray, " columns"]
+    pieces: int
+    walk: float
+
+    @property
+    def level(self) -> slice:
+        return slice(TREND + 1, TREND + 1 + self.pieces)
+
+    def with_events(self, events: Columns) -> "Regressors":
+        spread = np.append(self.spread, np.full(events.shape[1], _EVENT_SPREAD))
+        return self._replace(columns=np.hstack([self.columns, events]), spread=spread)
+
+    def with_level(self, walk: float, trend: bool) -> "Regressors":
+        spread = self.spread.copy()
+        spread[self.level] = walk * self.walk
+        spread[TREND] *= 1 if trend else 1e-6
+        return self._replace(spread=spread)
+
+
+def make_regressors(
+    log_price: Periods,
+    controls: Columns,
+    control_spread: np.ndarray,
+    is_yearly: np.ndarray,
+    used: Flags,
+    year: float,
+) -> Regressors:
+    count, places = len(used), np.flatnonzero(used)
+    first, last = int(places[0]), int(places[-1])
+    pieces = int(np.clip((last - first) // _PIECE, 1, _MOST_PIECES))
+    # A day's news is more than a seventh of a week's, and a quarter's is less than thirteen times.
+    weeks = float(np.clip(52 / year, 0.4, 4))
+    trend = np.minimum(np.arange(count), last) - last
+    price = log_price - log_price[used].mean()
+    gaps = [price - _remembered(price, kept) for kept in (0.5, 0.8)]
+    prices = [price, price**2, *gaps, np.abs(gaps[0] + gaps[1]) / 2]
+    columns = np.column_stack([trend, ramps(count, first, last, pieces) - 1, *prices, controls])
+    walk = np.sqrt(weeks * max(last - first, 1) / pieces)
+    controlled = control_spread * np.where(is_yearly, _SEASON_SPREAD, 1)
+    spread = np.concatenate([[_GROWTH * weeks], [0.03 * walk] * pieces, _PRICE_SPREAD, controlled])
+    return Regressors(columns, spread, pieces, walk)
+
+
+def _remembered(values: Periods, kept: float) -> Periods:
+    """An exponential average of earlier values, which starts at the first."""
+    weights = (1 - kept) * kept ** np.arange(40)
+    return np.convolve(np.append(np.full(40, values[0]), values[:-1]), weights, "valid")
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """A fit to the `used` periods. Its log mean is `origin` plus the columns' part.
+
+    Attributes:
+        precision: Of the coefficients' posterior.
+    """
+
+    seen: Seen
+    used: Flags
+    regressors: Regressors
+    law: Law
+    origin: float
+    log_mean: Periods
+    coefficients: Float[np.ndarray, " columns"]
+    precision: Float[np.ndarray, "columns columns"]
+
+    @staticmethod
+    def start(seen: Seen, used: Flags, regressors: Regressors, law: Law) -> "Pilot":
+        units = (seen.units / seen.exposure)[used]
+        typical = median(units[units > 0])
+        origin = float(np.log(np.minimum(units, 10 * typical).mean()))
+        flat = np.full(len(used), origin)
+        return Pilot(seen, used, regressors, law, origin, flat, np.empty(0), np.empty((0, 0)))
+
+    def working(self) -> tuple[Working, Periods]:
+        """The normal observations at this fit, and their precisions."""
+        working = self.law.working(self.seen, self.log_mean)
+        return working, self.used * working.credit / working.variance
+
+    def refit(self, **changes: object) -> "Pilot":
+        """Fit again, with other regressors or periods if those are given."""
+        pilot = replace(self, **changes)
+        columns, ridge = pilot.regressors.columns, pilot.regressors.spread**-2.0
+        is_linear = not isinstance(pilot.law, Counts) and not pilot.seen.censored.any()
+        rounds = (1 if is_linear else 3) * (1 if len(self.coefficients) else 2)
+        for left in reversed(range(rounds)):
+            working, weight = pilot.working()
+            weighted = columns.T * weight
+            precision = weighted @ columns + np.diag(ridge)
+            # Far from the fit a count's working response overshoots, without limit.
+            target = working.response
+            if isinstance(pilot.law, Counts):
+                target = np.minimum(target, pilot.log_mean + 2 + 6 * np.sqrt(working.variance))
+            coefficients = np.linalg.solve(precision, weighted @ (target - pilot.origin))
+            log_mean = pilot.origin + np.clip(columns @ coefficients, -12, 12)
+            law = pilot.law
+            if is_linear or left % 3 != 1:
+                fitted = min(len(ridge) / 2, pilot.used.sum() / 3)
+                law = law.refit(pilot.seen, log_mean, pilot.used, fitted)
+            pilot = replace(
+                pilot, law=law, log_mean=log_mean, coefficients=coefficients, precision=precision
+            )
+        return pilot
+
+    def surprises(self) -> Periods:
+        """Standardised residuals; 0 where a period is not used."""
+        working, weight = self.working()
+        return self.law.residuals(self.seen, self.log_mean, working) * np.sqrt(weight)
+
+    def persistence(self) -> float:
+        """How many times wider the error of a long average is than if residuals were unrelated."""
+        surprises = np.clip(self.surprises()[self.used], -2.5, 2.5)
+        correlation = surprises[1:] @ surprises[:-1] / (surprises @ surprises + 1e-12)
+        correlation = min(max(correlation, 0), 0.6)
+        return float(np.sqrt((1 + correlation) / (1 - correlation)))
+
+
+def choose_level(pilot: Pilot) -> tuple[Pilot, bool]:
+    """The fit with the likeliest random walk, and whether a trend beats every walk without one."""
+    working, weight = pilot.working()
+    regressors = pilot.regressors
+    weighted = regressors.columns.T * (weight / pilot.persistence() ** 2)
+    gram, moment = weighted @ regressors.columns, weighted @ (working.response - pilot.origin)
+    options = [regressors.with_level(walk, trend) for trend in (False, True) for walk in WALKS]
+    spreads = np.array([option.spread for option in options])
+    scaled = gram * spreads[:, None] * spreads[..., None] + np.eye(len(gram))
+    moments = moment * spreads
+    explained = np.sum(moments * np.linalg.solve(scaled, moments[..., None])[..., 0], axis=1)
+    evidence = (explained - np.linalg.slogdet(scaled)[1]) / 2
+    chances = np.exp(evidence - evidence.max()).reshape(2, -1)
+    # Most products have no trend, and a false one is carried into every forecast.
+    has_trend = bool(chances[1].sum() > 4 * chances[0].sum())
+    best = options[has_trend * len(WALKS) + int(chances[int(has_trend)].argmax())]
+    return pilot.refit(regressors=best), has_trend
