@@ -28,6 +28,8 @@ from .calibration._fit import Fit as Fit
 from .calibration._forecast import Forecasts as Forecasts
 from .calibration._forecast import forecast as forecast
 from .calibration._product import ProductFit as ProductFit
+from .calibration._storage import load_fit as load_fit
+from .calibration._storage import save_fit as save_fit
 from .control._problem import AbstractControlProblem as AbstractControlProblem
 from .control._problem import AbstractPeriodicProblem as AbstractPeriodicProblem
 from .control._problem import SquareRootNoise as SquareRootNoise

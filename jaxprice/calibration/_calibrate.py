@@ -21,6 +21,7 @@ from .series._model import Model
 from .series._pooling import infer
 from .series._posterior import Candidates, Posterior
 from .series._replay import Replay, replay, smearing
+from .series._shared_controls import share_controls
 
 
 def calibrate(
@@ -75,6 +76,12 @@ def calibrate(
         {index: make_design(history) for index, history in histories.items()}
         for histories in _histories(sales, reasons, rival_prices, backtest)
     )
+
+    if pool:
+        whole, shortened = (
+            dict(zip(part, share_controls(list(part.values())), strict=True))
+            for part in (whole, shortened)
+        )
 
     designs = [*whole.values(), *shortened.values()]
     evidence = gather_evidence(designs, mesh, progress) if designs else None

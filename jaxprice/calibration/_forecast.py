@@ -13,6 +13,7 @@ from .._tabular import Tabular
 from ._calibrate import calibrate, last_recorded
 from ._fit import Fit
 from ._product import ProductFit
+from ._storage import is_fit_file, load_fit
 from .history._arrays import held
 from .history._prices import SAME_PRICE
 from .series._design import Design
@@ -79,7 +80,7 @@ def forecast(
     them, and are otherwise at their usual values, with wider intervals.
 
     Args:
-        sales: A `Fit`, or anything that `calibrate` takes.
+        sales: A `Fit`, the path of a saved one, or anything that `calibrate` takes.
         prices: One price to hold, a sequence with one price per coming period, or a dict of
             either by product. A dict leaves the other products out.
         periods: How many coming periods to predict. The last price is held to fill them. By
@@ -95,6 +96,7 @@ def forecast(
     by_name = isinstance(prices, Mapping)
     asked = {name: _checked(own) for name, own in prices.items()} if by_name else {}
     common = None if by_name or prices is None else _checked(prices)
+    sales = load_fit(sales) if is_fit_file(sales) else sales
     if isinstance(sales, Fit) and options:
         raise InputError(
             f"{', '.join(options)} cannot change a finished fit. Pass options to calibrate instead."

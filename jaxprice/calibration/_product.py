@@ -126,14 +126,18 @@ def summarise(model: Model, run: Replay, backtest: Backtest | None, file_end: in
     )
 
 
+def latest_cost(series: Series) -> float:
+    costs = series.cost[np.isfinite(series.cost)]
+    return float(costs[-1]) if len(costs) else np.nan
+
+
 def _facts(series: Series) -> dict[str, Any]:
     periods = np.flatnonzero(observed_periods(series))
     prices = series.price[periods] if len(periods) else np.array([np.nan])
-    costs = series.cost[np.isfinite(series.cost)]
     return {
         "name": series.name,
         "current_price": float(prices[-1]),
-        "cost": float(costs[-1]) if len(costs) else np.nan,
+        "cost": latest_cost(series),
         "price_range": (float(prices.min()), float(prices.max())),
     }
 

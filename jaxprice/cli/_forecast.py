@@ -20,7 +20,7 @@ def forecast(
     """Predict sales for the rows that have a price and no units, or at a price of your choice.
 
     Args:
-        file: Sales, as for recommend. No cost is needed.
+        file: Sales or a saved fit, as for recommend. No cost is needed.
         json: Print JSON in place of the table.
         charge: What if I charge this? One price to hold, such as 2.49, or one for each coming
             period, such as 1.99,2.49,2.49.
@@ -31,16 +31,16 @@ def forecast(
 
     from ..advice._advice import JSON_VERSION, strict_json
     from ..calibration._calibrate import calibrate
+    from ..calibration._fit import Fit
     from ..calibration._forecast import forecast
     from ..report._advice_table import print_forecasts
-    from ..report._reading import describe_reading
-    from ..sales._read import read_sales
+    from ._source import read_source
 
     prices = None if charge is None else _parse_prices(charge)
-    sales = read_sales(file, **reading.keywords(), cost_column="none")
-    tell(describe_reading(sales))
-    with progress_bar("Fitting") as progress:
-        fit = calibrate(sales, **model.keywords(), backtest=False, progress=progress)
+    fit = read_source(file, reading, None, model)
+    if not isinstance(fit, Fit):
+        with progress_bar("Fitting") as progress:
+            fit = calibrate(fit, **model.keywords(), backtest=False, progress=progress)
     shown = {fit[name].name for name in only} if only else {product.name for product in fit}
     forecasts = forecast(fit, prices=prices, periods=periods)
     rows = [row for row in forecasts.rows if row.product in shown]

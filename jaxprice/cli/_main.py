@@ -11,6 +11,7 @@ from .._errors import InputError
 from .._text import printable
 from .._version import __version__
 from ._demo import demo
+from ._fit import fit
 from ._forecast import forecast
 from ._price_test import price_test
 from ._recommend import recommend
@@ -25,7 +26,7 @@ app = App(
     default_parameter=Parameter(negative=()),
     help_format="markdown",
 )
-for _command in (demo, recommend, forecast, reprice, price_test):
+for _command in (demo, recommend, forecast, fit, reprice):
     app.command(_command)
 
 

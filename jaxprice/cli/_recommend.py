@@ -10,6 +10,7 @@ from ._sales_options import CostOptions, SalesOptions
 
 if TYPE_CHECKING:
     from ..advice._advice import Advice
+    from ..calibration._fit import Fit
     from ..sales._sales import Sales
 
 SalesFile = Annotated[str, Parameter(allow_leading_hyphen=True)]
@@ -73,20 +74,17 @@ def recommend(
 
     Args:
         file: Sales by period or by invoice line: CSV, TSV, xlsx, Parquet, gzip, or - for standard
-            input.
+            input. Or a fit that `jaxprice fit` saved.
     """
-    from ..report._reading import describe_reading
-    from ..sales._read import read_sales
+    from ._source import read_source
 
     for source in (file, reading.prices):
         check_targets(source, {"--output": outputs.output, "--report": outputs.report})
-    sales = read_sales(file, **reading.keywords(), **costs.keywords())
-    tell(describe_reading(sales))
-    advise(sales, outputs, plan, model)
+    advise(read_source(file, reading, costs, model), outputs, plan, model)
 
 
 def advise(
-    sales: "Sales", outputs: OutputOptions, plan: PlanOptions, model: ModelOptions
+    sales: "Sales | Fit", outputs: OutputOptions, plan: PlanOptions, model: ModelOptions
 ) -> "Advice":
     from ..advice._recommend import recommend
 

@@ -96,7 +96,9 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
         yield lambda done, total: bar.update(task, completed=done / total, total=1)
 
 
-def check_targets(source: str | None, targets: dict[str, Path | None]) -> None:
+def check_targets(
+    source: str | None, targets: dict[str, Path | None], ending: str = ".csv"
+) -> None:
     """Refuse, before any work, an output that cannot be written or would replace another file."""
     taken = {} if source is None else {"the input": Path("/dev/stdin" if source == "-" else source)}
     for flag, path in targets.items():
@@ -112,6 +114,6 @@ def check_targets(source: str | None, targets: dict[str, Path | None]) -> None:
         if not os.path.isdir(path.parent):
             raise InputError(f"{flag}: there is no folder {path.parent}. Create it first.")
         if path.suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz", ".json", ".pdf"):
-            ending = ".html" if flag == "--report" else ".csv"
-            raise InputError(f"{flag} cannot write {path.suffix}. End the name in {ending}.")
+            own = ".html" if flag == "--report" else ending
+            raise InputError(f"{flag} cannot write {path.suffix}. End the name in {own}.")
         taken[f"the {flag} file"] = path

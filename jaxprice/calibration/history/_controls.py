@@ -73,11 +73,13 @@ class Extras(NamedTuple):
 
     Attributes:
         values: 0 where not `known`.
+        size: What one unit of each covariate or rival's price is in the file.
         doubt: The variance of log units that values beyond that range add.
     """
 
     values: Float[np.ndarray, "periods extras"]
     known: Bool[np.ndarray, "periods extras"]
+    size: Float[np.ndarray, " columns"]
     doubt: Periods
 
 
@@ -100,7 +102,7 @@ def scale_extras(
     near = np.clip(values, low - _REACH * (high - low), high + _REACH * (high - low)) * varies
     beyond = np.linalg.norm((values - near) / size, axis=1)
     size[:covariates] *= max(_PERIODS_EACH * varies[:covariates].sum() / fitted.sum(), 1)
-    return Extras(near / size, known, np.minimum(_DOUBT_BEYOND * beyond, _MOST_DOUBT) ** 2)
+    return Extras(near / size, known, size, np.minimum(_DOUBT_BEYOND * beyond, _MOST_DOUBT) ** 2)
 
 
 def first_stage(

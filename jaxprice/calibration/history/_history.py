@@ -41,7 +41,8 @@ class History:
         seen: The units, with what empty shelves hid.
         log_units: A normal observation of log demand. For large sales it is just their log.
         anchor: The log demand at which that was linearised, or else `log_units`.
-        noise: Its variance, over that of an ordinary period's noise beyond counting.
+        noise: Its variance, over `usual_noise`.
+        usual_noise: The variance of an ordinary period's log units, beyond that of counting.
         credit: How much of a period it counts as: 0 if not usable, and under 1 for a lower bound.
         outliers: Usable periods that the pilot found far from all others.
         yearly: Whether there is a year of history to learn a season from.
@@ -64,6 +65,7 @@ class History:
     log_units: Periods
     anchor: Periods
     noise: Periods
+    usual_noise: float
     credit: Periods
     outliers: Flags
     extras: Extras
@@ -150,7 +152,7 @@ def make_history(
         # A price to try is set by the user, and says nothing of the demand to come.
         known = np.repeat((usable & past)[:, None], 2, axis=1)
         values = np.hstack([extras.values, left * known])
-        extras = Extras(values, np.hstack([extras.known, known]), extras.doubt)
+        extras = extras._replace(values=values, known=np.hstack([extras.known, known]))
 
     # Many zeros among large sales would mask each other.
     is_count, log_price = isinstance(law, Counts), np.log(price)
@@ -183,6 +185,7 @@ def make_history(
         log_units=working.response,
         anchor=pilot.log_mean if is_count else np.where(bounded, pilot.log_mean, working.response),
         noise=working.variance / usual,
+        usual_noise=float(usual),
         credit=working.credit * usable,
         outliers=fitted & ~pilot.used,
         extras=extras,

@@ -21,8 +21,6 @@ _CPU_CHUNK = 2048
 _ACCELERATOR_CHUNK = 65536
 # Compiling another length costs about as much as fitting this many periods.
 _COMPILE_COST = 150_000
-# The pilot's trend may be wrong by about this share of itself.
-_TREND_SPREAD = 0.5
 
 _PER_PERIOD = ("weight", "surprises")
 _PER_FORM = ("form", "response", "log_odds", "noise")
@@ -67,6 +65,9 @@ def gather_evidence(
         done += len(members)
         if progress is not None:
             progress(done, len(designs))
+    # The filter saw each control's coefficient less its prior mean.
+    means = np.array([design.control_mean for design in designs], dtype)
+    fields["loadings"][..., :-2, 0] += means[:, None, None, None]
     doubt = np.array([design.history.instrument_doubt for design in designs], dtype)
     fields["gram"] /= doubt.reshape(-1, *[1] * (fields["gram"].ndim - 1))
     return Evidence(**fields)
@@ -117,10 +118,10 @@ def _observations(design: Design, length: int) -> dict[str, Any]:
         result[..., length - end :] = values[..., :end]
         return result
 
-    log_price = np.log(design.price[:end])
+    log_price, controls = np.log(design.price[:end]), design.controls(np.arange(end))
     return dict(  # noqa: C408
         form=np.array(Form),
-        response=padded(design.responses()),
+        response=padded(design.responses()[:, :end] - controls @ design.control_mean),
         log_odds=padded(design.log_odds()),
         price=padded(design.price, 1.0),
         started=padded(np.ones(end)),
@@ -130,8 +131,8 @@ def _observations(design: Design, length: int) -> dict[str, Any]:
         noise=padded(design.noise(), 1.0),
         jump=padded(design.jumps()),
         may_tilt=design.counts is None,
-        controls=padded(design.controls(np.arange(end)).T).T,
-        control_spread=np.append(design.layout.spread, _TREND_SPREAD),
+        controls=padded(controls.T).T,
+        control_spread=design.control_spread,
         is_yearly=np.append(design.layout.is_yearly, False),
         log_start=(log_price[0] + log_price[:13].mean()) / 2,
         log_start_spread=max(log_price.std(), 0.05),

@@ -14,6 +14,8 @@ from ..history._laws import Counts
 # At a step the slow level gains this many times the noise's variance, so that the size of the step
 # stays in doubt, and a price that moved with it gets no credit for it.
 _JUMP = 10.0
+# The pilot's trend may be wrong by about this share of itself.
+_TREND_SPREAD = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,8 @@ class Design:
         offset: The log of all known factors on demand: the history's events, and the caller's.
         price: In today's money, over `price_scale`, and held through gaps.
         units_scale: Mean units, with those factors divided out.
+        control_mean: The prior mean of each control's coefficient.
+        control_spread: Its prior standard deviation.
     """
 
     history: History
@@ -33,6 +37,8 @@ class Design:
     price: Periods
     price_scale: float
     units_scale: float
+    control_mean: Float[np.ndarray, " controls"]
+    control_spread: Float[np.ndarray, " controls"]
 
     @property
     def series(self) -> Series:
@@ -139,6 +145,7 @@ def make_design(history: History, offset: Periods | None = None) -> Design:
     units = np.exp(history.anchor - known)[fitted]
     sold = units[history.seen.units[fitted] > 0]
     price_scale = float(np.exp(np.log(history.price[fitted]).mean()))
+    spread = np.append(history.layout.spread, _TREND_SPREAD)
     return Design(
         history=history,
         end=history.end,
@@ -146,4 +153,6 @@ def make_design(history: History, offset: Periods | None = None) -> Design:
         price=history.price / price_scale,
         price_scale=price_scale,
         units_scale=float(np.minimum(units, 10 * median(sold)).mean()),
+        control_mean=np.zeros(len(spread)),
+        control_spread=spread,
     )
