@@ -157,7 +157,7 @@ def test_scenarios_agree_with_the_estimates_and_the_forecast(result):
 def test_draws_depend_on_the_key_and_not_on_the_chunk(result):
     draw = lambda indices, key: result.scenarios(indices, draws=7, periods=2, key=key).slope[-1]
     assert_array_equal(draw([0, 2], jax.random.key(1)), draw([2], jax.random.PRNGKey(1)))
-    assert np.all(draw([2], jax.random.key(1)) != draw([2], jax.random.key(2)).max())
+    assert np.any(draw([2], jax.random.key(1)) != draw([2], jax.random.key(2)))
 
 
 def test_backtest_baseline_is_a_rolling_regression(result, histories):

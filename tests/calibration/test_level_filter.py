@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxprice._numerics._small_systems import invert
-from jaxprice.calibration import _gaussians as gaussians
+from jaxprice.calibration.series import _gaussians as gaussians
 from jaxprice.calibration.series._candidates import WIDE_SPREAD
 from jaxprice.calibration.series._evidence import _nested_fits
 from jaxprice.calibration.series._level_filter import Drift, Noise, kalman_filter, leave_one_out

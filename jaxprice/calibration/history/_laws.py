@@ -155,6 +155,17 @@ class Counts(NamedTuple):
         spare = len(counts) / max(len(counts) - fitted, len(counts) / 2)
         return Counts(self.step, float(_DISPERSIONS[column] * spare), float(idle[row, 0, 0]))
 
+    def narrowed(self, share: float, mean: float) -> "Counts":
+        """The law with this share of the variance at a mean in units, but no less than Poisson's.
+
+        Dispersion goes first, and then idle periods.
+        """
+        excess = min(share * (self.excess + self.step / mean) - self.step / mean, self.excess)
+        excess = max(excess, float(_DISPERSIONS[0]))
+        dispersion = max(excess * (1 - self.idle) - self.idle, self.dispersion / 3)
+        idle = max(min((excess - dispersion) / (1 + excess), self.idle), 0)
+        return Counts(self.step, dispersion, idle)
+
     def sample(self, mean: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Units, for means in units."""
         busy = np.minimum(mean / self.step / (1 - self.idle), 1e15)

@@ -23,8 +23,9 @@ _MOST_PIECES = 24
 WALKS = np.array([0.003, 0.015, 0.045])
 # The prior deviation of growth in a week: about 35% a year.
 _GROWTH = 0.006
-# The prior deviations of log price, its square, two reference gaps, and a gap's size.
-_PRICE_SPREAD = np.array([4.0, 1.5, 1.5, 1.5, 0.8])
+# The prior deviations of log price, its square, two reference gaps, a gap's size, and what an
+# unknown first reference price leaves in the first periods.
+_PRICE_SPREAD = np.array([4.0, 1.5, 1.5, 1.5, 0.8, 0.4])
 _SEASON_SPREAD = 0.2
 _EVENT_SPREAD = 3.0
 # The first columns are the trend, then the pieces of the level.
@@ -73,7 +74,8 @@ def make_regressors(
     trend = np.minimum(np.arange(count), last) - last
     price = log_price - log_price[used].mean()
     gaps = [price - _remembered(price, kept) for kept in (0.5, 0.8)]
-    prices = [price, price**2, *gaps, np.abs(gaps[0] + gaps[1]) / 2]
+    start = 0.7 ** np.maximum(np.arange(count) - first, 0)
+    prices = [price, price**2, *gaps, np.abs(gaps[0] + gaps[1]) / 2, start]
     columns = np.column_stack([trend, ramps(count, first, last, pieces) - 1, *prices, controls])
     walk = np.sqrt(weeks * max(last - first, 1) / pieces)
     controlled = control_spread * np.where(is_yearly, _SEASON_SPREAD, 1)

@@ -81,7 +81,7 @@ def refusal_after_fit(model: Model, file_end: int) -> str | None:
     """Why the fit cannot support a price."""
     design, history = model.design, model.design.history
     stale, too_stale = staleness(history, file_end)
-    if too_stale:
+    if too_stale and design.observed.sum() >= _LEAST_TO_ADVISE:
         return stale
     if history.availability.withdrawn:
         return f"{history.availability.notes[-1]} If it is back on sale, add those sales."

@@ -54,7 +54,7 @@ def predict_coming(
     white = sample.white_variance * size**2 if design.counts is None else 0
     convexity = (drift - sample.level_doubt) / 2
     mean, outcomes = _draw(model, run, sample, centre, np.sqrt(white + drift + doubt), convexity)
-    return _summarise(design, periods, mean, outcomes, history.events.at(periods) + offset)
+    return _summarise(model, periods, mean, outcomes, history.events.at(periods) + offset)
 
 
 def predict_gaps(model: Model, run: Replay, periods: Int[np.ndarray, " periods"]) -> Summary:
@@ -66,7 +66,7 @@ def predict_gaps(model: Model, run: Replay, periods: Int[np.ndarray, " periods"]
     if design.counts is not None:
         spread = np.broadcast_to(np.sqrt(sample.level_doubt), centre.shape)
     mean, outcomes = _draw(model, run, sample, centre, spread, 0.0)
-    return _summarise(design, periods, mean, outcomes, design.offset[periods])
+    return _summarise(model, periods, mean, outcomes, design.offset[periods])
 
 
 def _draw(
@@ -95,16 +95,20 @@ def _draw(
 
 
 def _summarise(
-    design: Design,
+    model: Model,
     periods: Int[np.ndarray, " periods"],
     mean: Values,
     outcomes: ByDraw,
     log_factor: Values,
 ) -> Summary:
+    design = model.design
     random, factor = np.random.default_rng(0), np.exp(log_factor)
     outcomes = outcomes * factor[:, None]
     if design.counts is not None:
-        outcomes = design.counts.sample(outcomes, random)
+        # The pilot took all quick swings for noise. Some of them are now in the drifting level.
+        white = np.sum(model.posterior.weight * model.evidence.noise[..., 0])
+        law = design.counts.narrowed(white / design.history.usual_noise, design.units_scale)
+        outcomes = law.sample(outcomes, random)
     chance = design.history.availability.chance(design.series, periods)
     if np.any(chance < 1):
         outcomes = outcomes * (random.random(outcomes.shape) < chance[:, None])

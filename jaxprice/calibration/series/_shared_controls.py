@@ -1,8 +1,9 @@
 """What a file's series teach each other about weekdays and covariates.
 
 Ninety days of a slow seller say little about its Saturdays, and three hundred such sellers say a
-lot. Each series' rough estimates give a common mean and a spread around it, which become the
-priors of the exact fit. Where the series disagree, the spread is wide and little is borrowed.
+lot. The effects are taken to follow a Student law over the series, whose centre and spreads are
+fitted by EM to quick regressions, and then serve as priors. Where the series disagree the spreads
+are wide, and a series far from the rest gets wider ones of its own.
 """
 
 from dataclasses import replace
@@ -17,10 +18,10 @@ Effects = Float[np.ndarray, "series effects"]
 
 # Fewer series than this do not show how far they differ.
 _LEAST_SERIES = 6
-# The spreads that are tried, as shares of the default prior's.
-_SPREADS = np.geomspace(0.02, 2, 24)
-# A series this many standard errors from the others is let go its own way.
-_APART = 2.5
+_DEGREES_OF_FREEDOM = 3.0
+# The spreads start at this share of the default prior's, and one imagined series holds them there.
+_FIRST_SPREAD = 0.4
+_ROUNDS = 25
 
 
 def share_controls(designs: list[Design]) -> list[Design]:
@@ -32,27 +33,27 @@ def share_controls(designs: list[Design]) -> list[Design]:
     shared = slice(first, first + 7 * layout.weekdays + layout.covariates)
     if shared.start == shared.stop:
         return designs
-    parts = (_rough_effects(design, shared) for design in designs)
-    estimate, variance, size = map(np.array, zip(*parts, strict=True))
-    # Effects are compared per unit of the file's own column.
-    known = np.isfinite(estimate * variance)
-    estimate, variance = np.where(known, estimate / size, 0), np.where(known, variance, 1) / size**2
-    default = layout.spread[shared] / size
-    mean, spread = _common_law(estimate, variance, known, np.median(default, axis=0))
-    spread = np.sqrt(np.maximum(spread**2, known * ((estimate - mean) ** 2 - _APART**2 * variance)))
-    useful = (known.sum(axis=0) >= _LEAST_SERIES) & (spread < default) & (abs(mean) < 3 * default)
+    parts = (_likelihood(design, shared) for design in designs)
+    precision, moment, size = map(np.array, zip(*parts, strict=True))
+    # Effects are compared per unit of the file's own column, in one scale for all series.
+    size /= np.median(size, axis=0)
+    default = layout.spread[shared]
+    moves = np.diagonal(precision, 0, 1, 2) * default**2 > 1e-3
+    mean, spread = _common_law(precision * size[:, None] * size[..., None], moment * size, default)
+    mean, spread = mean * size, spread * size
+    useful = (moves.sum(axis=0) >= _LEAST_SERIES) & (spread < default) & (abs(mean) < 3 * default)
 
     results = []
     for row, design in enumerate(designs):
         means, spreads = design.control_mean.copy(), design.control_spread.copy()
-        means[shared] = useful[row] * mean * size[row]
-        spreads[shared] = np.where(useful[row], spread[row] * size[row], spreads[shared])
+        means[shared] = np.where(useful[row], mean[row], 0)
+        spreads[shared] = np.where(useful[row], spread[row], default)
         results.append(replace(design, control_mean=means, control_spread=spreads))
     return results
 
 
-def _rough_effects(design: Design, shared: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Estimates and their variances, NaN where a column never moved; and each column's unit."""
+def _likelihood(design: Design, shared: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The effects' precision and moment with all else integrated out, and each column's unit."""
     history, layout = design.history, design.layout
     weight, controls = history.weight, design.controls(np.arange(len(design.price)))[:, :-1]
     columns, spread, *_ = make_regressors(
@@ -63,28 +64,40 @@ def _rough_effects(design: Design, shared: slice) -> tuple[np.ndarray, np.ndarra
         weight > 0,
         layout.periods_per_year,
     ).with_level(WALKS[-1], trend=False)
-    weighted, response = columns.T * (weight / history.usual_noise), design.responses()[-1]
-    covariance = np.linalg.inv(weighted @ columns + np.diag(spread**-2.0))
-    own = slice(shared.start - controls.shape[1], (shared.stop - controls.shape[1]) or None)
-    estimate, variance = (covariance @ (weighted @ response))[own], np.diag(covariance)[own]
+    own = np.zeros(len(spread), bool)
+    own[-controls.shape[1] :][shared] = True
+    rest, kept = columns[:, ~own], np.column_stack([columns[:, own], design.responses()[-1]])
+    weight = weight / history.usual_noise
+    mixed = rest.T * weight @ kept
+    explained = np.linalg.solve(rest.T * weight @ rest + np.diag(spread[~own] ** -2.0), mixed)
+    gram = kept.T * weight @ kept - mixed.T @ explained
     size = np.append(np.ones(7 * layout.weekdays), history.extras.size[: layout.covariates])
-    # The weekdays' sum is left to the prior, and is no part of the doubt about their differences.
-    prior = spread[own] ** 2
-    variance = variance - prior / 7 * (np.arange(len(prior)) < 7 * layout.weekdays)
-    learned = np.where(variance < 0.7 * prior, 1 - variance / prior, np.nan)
-    return estimate / learned, np.maximum(variance, 1e-12) / learned, size
+    return gram[:-1, :-1], gram[:-1, -1], size
 
 
 def _common_law(
-    estimate: Effects, variance: Effects, known: np.ndarray, default: Float[np.ndarray, " effects"]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each effect's mean over the series, and the spread of a new series around that."""
-    spreads = _SPREADS[:, None] * default
-    weights = known / (variance + spreads[:, None] ** 2)
-    total = weights.sum(axis=1) + default**-2
-    means = np.sum(weights * estimate, axis=1) / total
-    misfit = weights * (estimate - means[:, None]) ** 2 - np.log(np.where(known, weights, 1))
-    height = -(misfit.sum(axis=1) + np.log(total)) / 2 + np.log(_SPREADS)[:, None]
-    chance = np.exp(height - height.max(axis=0))
-    chance /= chance.sum(axis=0)
-    return np.sum(chance * means, axis=0), np.sqrt(np.sum(chance * (spreads**2 + 1 / total), 0))
+    precision: Float[np.ndarray, "series effects effects"],
+    moment: Effects,
+    default: Float[np.ndarray, " effects"],
+) -> tuple[Float[np.ndarray, " effects"], Effects]:
+    """The effects' centre, and each series' spreads around it."""
+    count, effects = moment.shape
+    imagined = (_FIRST_SPREAD * default) ** 2
+    variance, looseness, identity = imagined, np.ones((count, 1)), np.eye(effects)
+    mean = np.zeros(effects)
+    for _ in range(_ROUNDS):
+        tightness = 1 / (looseness * variance)
+        covariance = np.linalg.inv(precision + tightness[..., None] * identity)
+        kept = tightness[..., None] * covariance
+        mean = np.linalg.solve(
+            np.sum(kept @ precision, axis=0) + identity / default**2,
+            np.einsum("sij,sj->i", kept, moment),
+        )
+        away = np.einsum("sij,sj->si", covariance, moment - precision @ mean)
+        # MacKay's form of the update counts only what the data settle, and converges far sooner.
+        settled = 1 - np.diagonal(kept, 0, 1, 2)
+        variance = (np.sum(away**2 / looseness, axis=0) + imagined) / (settled.sum(axis=0) + 1)
+        distance = np.sum(away**2 / variance, axis=1, keepdims=True)
+        degrees = _DEGREES_OF_FREEDOM + settled.sum(axis=1, keepdims=True)
+        looseness = (_DEGREES_OF_FREEDOM + distance) / degrees
+    return mean, np.sqrt(np.maximum(looseness, 1) * variance * (1 + 1 / count))
