@@ -7,6 +7,7 @@ from jax.sharding import Mesh
 from .._errors import InputError
 from ..calibration._calibrate import calibrate
 from ..calibration._fit import Fit
+from ..calibration._storage import is_fit_file, load_fit
 from ..control.periodic._plan_limits import Limits
 from ..sales._read import read_sales
 from ._advice import Advice
@@ -71,6 +72,7 @@ def recommend(
         seed=seed,
     )
     report = progress or (lambda done, total: None)
+    sales = load_fit(sales) if is_fit_file(sales) else sales
     fit = sales if isinstance(sales, Fit) else None
     sales = read_sales(sales) if fit is None else fit.sales
     if not any(np.isfinite(series.cost).any() for series in sales.series):

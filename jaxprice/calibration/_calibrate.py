@@ -1,5 +1,5 @@
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 from jax.sharding import Mesh
@@ -8,7 +8,7 @@ from .._errors import InputError
 from ..sales._read import read_sales
 from ..sales._sales import Sales
 from ._fit import Fit
-from ._product import ProductFit, summarise, unfitted
+from ._product import summarise, unfitted
 from .history._controls import Controls, rival_columns, store_and_product
 from .history._history import History, make_history, recorded_periods
 from .series._backtest import score, training_end
@@ -22,6 +22,8 @@ from .series._pooling import infer
 from .series._posterior import Candidates, Posterior
 from .series._replay import Replay, replay, smearing
 from .series._shared_controls import share_controls
+
+_Result = TypeVar("_Result")
 
 
 def calibrate(
@@ -72,11 +74,9 @@ def calibrate(
     allowed = np.outer(forms, kinds)
     candidates = Candidates(allowed, log_adaptation_range(sales.periods_per_year))
     reasons = [refusal_before_fit(series) for series in sales.series]
-    whole, shortened = (
-        {index: make_design(history) for index, history in histories.items()}
-        for histories in _histories(sales, reasons, rival_prices, backtest)
-    )
-
+    histories, shorter = _histories(sales, reasons, rival_prices, backtest)
+    whole = _each(lambda index: make_design(histories[index]), histories, reasons)
+    shortened = _each(lambda index: make_design(shorter[index]), shorter)
     if pool:
         whole, shortened = (
             dict(zip(part, share_controls(list(part.values())), strict=True))
@@ -86,7 +86,9 @@ def calibrate(
     designs = [*whole.values(), *shortened.values()]
     evidence = gather_evidence(designs, mesh, progress) if designs else None
 
-    def conclude(designs: dict[int, Design], first_row: int) -> dict[int, tuple[Model, Replay]]:
+    def conclude(
+        designs: dict[int, Design], first_row: int, reasons: list[str | None] | None = None
+    ) -> dict[int, tuple[Model, Replay]]:
         # A fit that broke down must not reach the series that would pool with it.
         rows = {
             index: row
@@ -99,30 +101,46 @@ def calibrate(
         products = [store_and_product(sales, design.series)[1] for design in kept]
         firsts = np.array([design.series.first_period for design in kept])
         posterior = infer(part, firsts, products if pool else None, candidates)
-        results = {}
-        for row, (index, run) in enumerate(zip(rows, replay(kept, part, posterior), strict=True)):
-            own = Evidence(*(field[row] for field in part))
-            beliefs = Posterior(*(field[row] for field in posterior))
-            results[index] = (
-                Model(kept[row], own, beliefs, smearing(kept[row], run, own.weight)),
-                run,
-            )
-        return results
+        runs, places = replay(kept, part, posterior), {index: at for at, index in enumerate(rows)}
 
-    tested, fitted = conclude(shortened, len(whole)), conclude(whole, 0)
+        def model(index: int) -> tuple[Model, Replay]:
+            at = places[index]
+            own = Evidence(*(field[at] for field in part))
+            beliefs = Posterior(*(field[at] for field in posterior))
+            return Model(kept[at], own, beliefs, smearing(kept[at], runs[at], own.weight)), runs[at]
+
+        return _each(model, rows, reasons)
+
+    tested, fitted = conclude(shortened, len(whole)), conclude(whole, 0, reasons)
+    tests = _each(lambda index: score(tested[index][0].design, tested[index][1]), tested)
     file_end = last_recorded(sales)
+    done = _each(
+        lambda index: summarise(*fitted[index], tests.get(index), file_end), fitted, reasons
+    )
+    products = tuple(
+        done[index] if index in done else unfitted(series, reasons[index] or BROKE_DOWN)
+        for index, series in enumerate(sales.series)
+    )
+    return Fit(sales, products, {index: fitted[index] for index in done})
 
-    def product(index: int) -> ProductFit:
-        if index not in fitted:
-            return unfitted(sales.series[index], reasons[index] or BROKE_DOWN)
+
+def _each(
+    step: Callable[[int], _Result | str],
+    indices: Iterable[int],
+    reasons: list[str | None] | None = None,
+) -> dict[int, _Result]:
+    """Take a step for each series. One that fails or gives a reason drops out, and no other."""
+    results = {}
+    for index in indices:
         try:
-            test = score(tested[index][0].design, tested[index][1]) if index in tested else None
-            return summarise(*fitted[index], test, file_end)
+            result = step(index)
         except Exception as error:
-            del fitted[index]
-            return unfitted(sales.series[index], failure(error))
-
-    return Fit(sales, tuple(map(product, range(len(sales.series)))), fitted)
+            result = failure(error)
+        if not isinstance(result, str):
+            results[index] = result
+        elif reasons is not None:
+            reasons[index] = result
+    return results
 
 
 def last_recorded(sales: Sales) -> int:
@@ -154,23 +172,13 @@ def _histories(
     layout = Controls.of(sales, rivals[0].shape[1] if rivals else 0)
 
     def read(index: int, end: int) -> History | str:
-        try:
-            history = make_history(sales, sales.series[index], layout, rivals[index], end)
-        except Exception as error:
-            return failure(error)
+        history = make_history(sales, sales.series[index], layout, rivals[index], end)
         finite = np.isfinite([history.response, history.weight, history.anchor]).all()
         return refusal_of_history(history) or (history if finite else BROKE_DOWN)
 
-    whole, shortened = {}, {}
-    for index, series in enumerate(sales.series):
-        if reasons[index] is not None:
-            continue
-        history = read(index, int(np.flatnonzero(recorded_periods(series))[-1]) + 1)
-        if isinstance(history, str):
-            reasons[index] = history
-            continue
-        whole[index] = history
-        earlier = training_end(history) if backtest else None
-        if earlier is not None and isinstance(shorter := read(index, earlier), History):
-            shortened[index] = shorter
-    return whole, shortened
+    def to_the_end(index: int) -> History | str:
+        return read(index, int(np.flatnonzero(recorded_periods(sales.series[index]))[-1]) + 1)
+
+    whole = _each(to_the_end, [at for at, reason in enumerate(reasons) if reason is None], reasons)
+    ends = {at: end for at in whole if backtest and (end := training_end(whole[at])) is not None}
+    return whole, _each(lambda index: read(index, ends[index]), ends)

@@ -102,6 +102,7 @@ def summarise(model: Model, run: Replay, backtest: Backtest | None, file_end: in
     dropped = run.chance @ model.evidence.weight < 0.5
     dropped = np.where(design.exact[: design.end], dropped, history.outliers[: design.end])
     outliers = np.flatnonzero(design.observed[: design.end] & dropped)
+    open_chance = history.availability.chance(design.series, np.arange(len(design.price)))
     priced = observed_periods(design.series)
     last = int(np.flatnonzero(priced)[-1])
     return ProductFit(
@@ -119,7 +120,7 @@ def summarise(model: Model, run: Replay, backtest: Backtest | None, file_end: in
         reference_price=design.price_scale
         * float(nodes @ model.evidence.next_reference[form] / nodes.sum()),
         reference_history=run.reference[form] * design.price_scale * np.exp(history.price_level),
-        fitted_units=run.median_units(design) * (history.on_sale | ~history.availability.off),
+        fitted_units=run.median_units(design) * np.maximum(history.on_sale, open_chance),
         outliers=tuple(outliers.tolist()),
         backtest=backtest,
         **_facts(design.series),

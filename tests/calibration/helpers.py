@@ -75,6 +75,17 @@ def sales(histories):
     return jp.read_sales(pl.concat(frames), product=list(labels), covariates="display")
 
 
+def frame(products):
+    """From {product: {column: values}}, with the usual columns filled in."""
+    frames = []
+    for name, columns in products.items():
+        weeks = np.arange(len(columns["price"]))
+        usual = {"week": weeks + 1, "cost": 1.2, "display": 1.0 * (weeks % 11 == 3)}
+        columns = usual | columns | {"units": np.asarray(columns["units"], float), "product": name}
+        frames.append(pl.DataFrame(columns, nan_to_null=True))
+    return pl.concat(frames, how="diagonal").fill_nan(None)
+
+
 def fit(histories, *, pool=False, backtest=False, **options):
     return jp.calibrate(sales(histories), pool=pool, backtest=backtest, **options)
 

@@ -141,7 +141,7 @@ def _is_closed(own: Flags, seen: Flags, sold: Flags) -> bool:
     if zeros < _MOSTLY * (zeros + sales) or zeros == 0 or not (sold & seen & ~own).any():
         return False
     others = seen & ~own
-    chance = chance_of_silence(zeros, np.sum(others & ~sold), others.sum())
+    chance = chance_of_silence(zeros, int(np.sum(others & ~sold)), others.sum())
     return chance * (zeros + sales) ** sales < 2 * _BY_CHANCE
 
 

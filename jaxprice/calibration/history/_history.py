@@ -96,6 +96,9 @@ class History:
         return connected_range(self.price[self.learned_from], 0.2, 0.7)
 
     def in_todays_money(self, prices: Periods, periods: Places) -> Periods:
+        """Prices as `price` would hold them in these periods, which may lie beyond the series."""
+        if self.price_blind:
+            return np.full(len(prices), self.price[0])
         last = len(self.price) - 1
         level = self.price_level[np.minimum(periods, last)]
         return prices * np.exp(-level - self.inflation * np.maximum(periods - last, 0))
