@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from .._errors import InputError
 from .._tabular import Tabular
+from ..sales._timeline import later_times
 from ._calibrate import calibrate, last_recorded
 from ._fit import Fit
 from ._product import ProductFit
@@ -140,7 +141,7 @@ def _forecast_one(
     reason = _beyond_history(design, design.history.in_todays_money(path[places], places), summary)
     if reason is not None:
         return reason
-    times = _times(design.series.times, fit.sales.period, len(path))
+    times = later_times(design.series.times, fit.sales.period, len(path))
     return [
         Forecast(product.name, times[place], float(path[place]), mean, median, (low, high))
         for place, (mean, median, low, high) in zip(places, summary.T.tolist(), strict=True)
@@ -244,20 +245,3 @@ def _cautions(
 def _beyond(product: ProductFit, prices: np.ndarray, slack: float) -> bool:
     low, high = product.price_range[0], max(product.price_range[1], product.supported_range[1])
     return bool(prices.min() < low * (1 - slack) or prices.max() > high * (1 + slack))
-
-
-def _times(times: tuple[str | int, ...], period: str, count: int) -> list[str | int]:
-    """The series' own labels, continued to `count` periods."""
-    steps = np.arange(1, count - len(times) + 1)
-    before, last = times[-2:]
-    if isinstance(before, int) and isinstance(last, int):
-        return [*times, *(last + (last - before) * steps).tolist()]
-    dates = np.array(times[-12:], "datetime64[D]")
-    if "month" in period or "year" in period or "quarter" in period:
-        months = dates.astype("datetime64[M]")
-        later = months[-1] + (months[-1] - months[-2]) * steps
-        month_ends = (later + np.timedelta64(1, "M")).astype(dates.dtype) - np.timedelta64(1, "D")
-        later = np.minimum(later + (dates - months).max(), month_ends)
-    else:
-        later = dates[-1] + (dates[-1] - dates[-2]) * steps
-    return [*times, *np.datetime_as_string(later).tolist()]
