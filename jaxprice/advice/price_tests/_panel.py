@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...calibration._scaled_series import held, observed_periods, usable_prices
+from ...calibration.history._arrays import held
+from ...calibration.history._prices import observed_periods, usable_prices
 from ...sales._sales import Sales
 from ...sales._timeline import end_of_sales
 
