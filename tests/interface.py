@@ -120,8 +120,14 @@ def price_test_facts():
 
 
 def command_facts():
-    for command in ("demo", "recommend", "forecast", "fit", "reprice"):
-        for argument in _main.app[command].assemble_argument_collection():
+    commands = {
+        name: _main.app[name] for name in ("demo", "recommend", "forecast", "fit", "reprice")
+    }
+    commands |= {
+        f"price-test {name}": _main.app["price-test"][name] for name in ("design", "result")
+    }
+    for command, app in commands.items():
+        for argument in app.assemble_argument_collection():
             yield from (f"flag {command} {n}" for n in argument.names if re.match("--", n))
     yield from (f"csv {name}" for name in demo_outputs()["advice"].splitlines()[0].split(","))
     yield from price_test_facts()

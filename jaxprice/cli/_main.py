@@ -26,7 +26,7 @@ app = App(
     default_parameter=Parameter(negative=()),
     help_format="markdown",
 )
-for _command in (demo, recommend, forecast, fit, reprice):
+for _command in (demo, recommend, forecast, fit, reprice, price_test):
     app.command(_command)
 
 
