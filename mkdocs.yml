@@ -40,6 +40,7 @@ nav:
       - estimation.md
       - simulation.md
       - learned-policies.md
+      - tasks.md
       - scaling.md
   - Models:
       - models/reference-price.md

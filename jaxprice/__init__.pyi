@@ -1,5 +1,6 @@
 from . import learning as learning
 from . import repricing as repricing
+from . import tasks as tasks
 from ._checks import Check as Check
 from ._errors import InputError as InputError
 from ._results import RESULTS as RESULTS

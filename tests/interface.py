@@ -57,7 +57,7 @@ def _members(name, kind):
 
 
 def public_names():
-    for module in (jp, jp.repricing, jp.learning):
+    for module in (jp, jp.repricing, jp.learning, jp.tasks):
         for name in module.__all__:
             yield f"{module.__name__}.{name}", getattr(module, name)
 
