@@ -145,7 +145,7 @@ def until(sales, end):
 
 
 def fake_arms(sales, repeats):
-    """Designs made from the sales up to a week, and read on the weeks after it."""
+    """Designs made from the sales up to a week, and read on four stretches after it."""
     random, rows = np.random.default_rng(FIRST_SEED), []
     stores = sorted({series.store for series in sales.series})
     for count in (len(stores), 12):
@@ -159,13 +159,10 @@ def fake_arms(sales, repeats):
             design = jp.design_price_test(
                 until(own, end), changes=[-CHANGE, CHANGE], periods=8, seed=seed
             )
-            for arm in jp.price_test_result(own, design, start=sales.times[end]).arms:
-                quiet.append(
-                    [
-                        e.interval[0] <= 0 <= e.interval[1]
-                        for e in (arm.price, arm.units, arm.profit)
-                    ]
-                )
+            for start in random.integers(end, len(sales.times) - 7, 4):
+                for arm in jp.price_test_result(own, design, start=sales.times[start]).arms:
+                    effects = arm.price, arm.units, arm.profit
+                    quiet.append([e.interval[0] <= 0 <= e.interval[1] for e in effects])
             smallest.append(design.arms[0].detectable_units)
         rows.append(
             [
@@ -174,7 +171,7 @@ def fake_arms(sales, repeats):
                 f"{np.mean(smallest):.1%}",
             ]
         )
-    print(f"Fake arms on orange juice that show no effect, over {repeats} tests of two arms a row.")
+    print(f"Fake arms on orange juice that show no effect, in {8 * repeats} arms a row.")
     print_table(["Stores", "Price", "Units", "Profit", "Detectable units"], rows)
 
 
@@ -182,4 +179,4 @@ if __name__ == "__main__":
     options = parser(__doc__).parse_args()
     simulated_shops(1 if options.quick else 400)
     if options.data:
-        fake_arms(jp.read_sales(options.data / "orange_juice.csv"), 1 if options.quick else 200)
+        fake_arms(jp.read_sales(options.data / "orange_juice.csv"), 1 if options.quick else 75)
