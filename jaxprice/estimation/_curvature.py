@@ -61,18 +61,18 @@ def curvature(point: Vector, gradient: Vector, hessian: Square, box: Box) -> Cur
     # In units of each coordinate's error with the others fixed, no result depends on the units.
     # The floor keeps a diagonal of pure rounding from being scaled up to 1.
     unit = 1 / jnp.sqrt(jnp.maximum(diagonal, box.rounding / box.size**2))
-    slope, at_low, at_high = gradient * unit, point <= box.low, point >= box.high
-    held = (at_low & (at_high | (slope > box.tolerance))) | (at_high & (slope < -box.tolerance))
+    slope, scaled = gradient * unit, unit[:, None] * hessian * unit
+    floor = jnp.maximum(100 * box.rounding, 1e-10)
+    held = _held(point, slope, scaled, floor, box)
     lost = box.logged & ~held & (unit > _HOPELESS_LOG_ERROR)
     active = ~held & ~lost
-    scaled = jnp.where(active[:, None] & active, unit[:, None] * hessian * unit, jnp.diag(~active))
+    scaled = jnp.where(active[:, None] & active, scaled, jnp.diag(~active))
     strengths, directions = jnp.linalg.eigh(scaled)
 
     # Along a curved ridge the Hessian is singular only at the exact minimum. A gradient that is
     # left over adds about this much to it, and rounding adds the floor.
     reach = jnp.where(box.logged, 1, jnp.maximum(jnp.abs(point), unit))
     residue = jnp.where(active, jnp.abs(slope) * unit / reach, 0)
-    floor = jnp.maximum(100 * box.rounding, 1e-10)
     noise = floor + 10 * jnp.sum(residue[:, None] * directions**2, axis=0)
     firm = strengths > noise
     sizes = jnp.maximum(jnp.abs(strengths), floor)
@@ -102,6 +102,21 @@ def curvature(point: Vector, gradient: Vector, hessian: Square, box: Box) -> Cur
         escape,
         (jnp.sum(along**2 / sizes) + curves_down) / 2,
     )
+
+
+def _held(point: Vector, slope: Vector, scaled: Square, floor: Scalar, box: Box) -> Flags:
+    """The coordinates that press against a bound by more than a flat direction would."""
+    at_low, at_high = point <= box.low, point >= box.high
+    # Where another coordinate can nearly stand in for it, a coordinate's slope is small even far
+    # from its minimum. What is left once the others have taken their Newton step then tells.
+    inside = ~(at_low | at_high)
+    pairs = inside[:, None] & inside
+    inverse, _ = invert(jnp.where(pairs, scaled, 0) + jnp.diag(jnp.where(inside, floor, 1)))
+    left = slope - jnp.sum(scaled * jnp.sum(inverse * pairs * slope, axis=1), axis=1)
+    pushes = lambda sign: (
+        (sign * slope > box.tolerance) | ((sign * slope > 0) & (sign * left > box.rounding**0.5))
+    )
+    return (at_low & at_high) | (at_low & pushes(1)) | (at_high & pushes(-1))
 
 
 def covariance(gradient: Vector, hessian: Square, shape: Curvature, box: Box) -> Square:

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.core
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array
 
 
@@ -60,4 +60,16 @@ class Traced(eqx.Module):
 def trace(function: Callable[[Array], Array], like: Array) -> tuple[Traced, Any]:
     """The function for arguments such as `like`, and the dtype of its result."""
     closed, result = jax.make_jaxpr(lambda x: function(x), return_shape=True)(like)
-    return Traced(_Operations(closed.jaxpr), list(map(jax.device_put, closed.consts))), result.dtype
+    constants, names = list(closed.consts), list(closed.jaxpr.constvars)
+
+    def hoist(atom: Any) -> Any:
+        """A float such as `reference=0.9` is data too."""
+        if not (isinstance(atom, Literal) and np.issubdtype(atom.aval.dtype, np.floating)):
+            return atom
+        constants.append(np.asarray(atom.val, atom.aval.dtype))
+        names.append(Var(atom.aval))
+        return names[-1]
+
+    steps = [step.replace(invars=list(map(hoist, step.invars))) for step in closed.jaxpr.eqns]
+    operations = _Operations(closed.jaxpr.replace(constvars=names, eqns=steps))
+    return Traced(operations, jax.device_put(constants)), result.dtype

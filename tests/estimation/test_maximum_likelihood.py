@@ -59,10 +59,10 @@ def test_a_regression_gets_least_squares_and_its_covariance(units):
 
 
 def test_new_data_are_used_and_do_not_compile_again(caplog):
-    likelihood = lambda model: -jnp.sum((values - model["mean"]) ** 2) / 2
-    values = VALUES
+    likelihood = lambda model: -jnp.sum((values + shift - model["mean"]) ** 2) / 2
+    values, shift = VALUES, 0.25
     jp.maximise_likelihood(likelihood, {"mean": 0.0}, ["mean"])
-    values = VALUES + 1
+    values, shift = VALUES + 0.5, 0.5
     with jax.log_compiles():
         same = jp.maximise_likelihood(likelihood, {"mean": 5.0}, ["mean"])
         fresh = jp.maximise_likelihood(lambda model: likelihood(model), {"mean": 0.0}, ["mean"])
@@ -78,6 +78,16 @@ def test_bounds_hold_and_equal_bounds_fix_an_entry():
     assert found.at_bound.tolist() == [False, True, True]
     assert found.standard_error[2] == 0 < found.standard_error[1] < np.inf
     assert found.interval[0][1] == -1
+
+
+def test_a_bound_holds_a_weight_for_which_another_can_nearly_stand_in():
+    twins = REGRESSORS + 2000 * REGRESSORS[:, :1] * [0, 1, 0]
+    free = least_squares(twins, VALUES)
+    floor = free[0][1] + free[2][1, 1] ** 0.5
+    bounds = {"weights": ([-1e9, floor, -1e9], None)}
+    found = fit_line(twins, weights=(0.0, floor + 1, 0.0), bounds=bounds).parameters["weights"]
+    assert found.estimate[1] == floor
+    assert_allclose(found.standard_error, np.diag(free[2]) ** 0.5, rtol=0.05)
 
 
 def test_the_fit_is_differentiable_in_the_data():
