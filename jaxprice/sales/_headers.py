@@ -27,7 +27,7 @@ _PAID = (
 )
 _LISTED = f"{_GROSS}|list|listen|regular|normal|base|retail|full|original|standard|catalog(?:ue)?"
 _MONEY = (
-    "revenues?|sales?|turnover|takings|amount|amt|total|subtotal|proceeds|gmv|money|spent"
+    "revenues?|sales?|turnover|takings|amount|amt|total|subtotal|proceeds|gmv|money|spent|spend"
     "|(?:sales?|line)value|ext(?:ended)?price|umsatz|erlose?|betrag|summe|gesamt(?:preis)?"
     "|chiffredaffaires|montant|ventes|ventas|importe|ingresos|vendite|vendas|omzet|выручка"
 )
@@ -75,13 +75,14 @@ _PATTERNS = {
     + _with("item|line|total", _around(_PRICE, f"line|item|total|{CURRENCIES}")),
     "paid price": _with(_PAID, _around(_PRICE, f"{_PLAIN}|{_PAID}")) + "|asp",
     "plain price": _around(_PRICE, _PLAIN),
-    "list price": _with(_LISTED, _around(_PRICE, f"{_PLAIN}|{_PAID}|{_LISTED}")) + "|msrp|rrp|uvp",
+    "list price": _with(_LISTED, _around(_PRICE, f"{_PLAIN}|{_PAID}|{_LISTED}"))
+    + "|msrp|rrp|mrp|uvp",
     "price letter": "p",
     "rival price": _around(_RIVAL, f"{_PRICE}|{_PER_UNIT}|lowest|best|min"),
-    "net revenue": _with(_NET, _around(f"{_MONEY}|orderline", f"{_OF_MONEY}|{_NET}")),
+    "net revenue": _with(_NET, _around(f"{_MONEY}|orderline", f"{_OF_MONEY}|{_NET}")) + "|nrevenue",
     "revenue": _around(_MONEY, _OF_MONEY),
     "gross revenue": _with(_GROSS, _around(_MONEY, f"{_OF_MONEY}|{_GROSS}")),
-    "order total": "(?:order|invoice|receipt|basket|cart|grand)(?:total|subtotal|amount|value)+",
+    "order total": f"(?:{_SALE}|cart|grand)(?:total|subtotal|amount|value)+|value",
     "discount share": _with(
         f"{_PERCENT}|rate|share|depth|ratio|fraction",
         _around(_DISCOUNT, f"{_OF_DISCOUNT}|{_PERCENT}|rate|share|depth|ratio|fraction"),
@@ -95,6 +96,8 @@ _PATTERNS = {
     "discount": _around(_DISCOUNT, _OF_DISCOUNT),
     "order discount": f"(?:order|cart|basket|invoice)(?:total)?(?:{_DISCOUNT})(?:{_AMOUNT})?",
     "percentage": f".*(?:{_PERCENT}).*",
+    "of a product": f".*(?:{_ITEM}).*",
+    "other price": f"(?!.*(?:{_RIVAL}|fuel|cost|ship|tax|min|max|old|previous)).*(?:{_PRICE}).*",
     "of a line": ".*(?:line|item).*",
     "kept units": "(?:quantity|qty)lessrefunds?",
     "units": _around(_UNITS, _OF_UNITS),

@@ -22,7 +22,7 @@ from .columns._time import choose_time
 from .columns._units import (
     choose_units,
     implied_units,
-    require_no_quantity,
+    require_countable,
     require_units_not_money,
 )
 from .files._source import rereadable
@@ -253,9 +253,7 @@ def _body(columns: Columns, reader: NumberReader, options: dict[str, Any]) -> _B
         columns, products, rows, times.dated, options["rows"], has_units=units is not None
     )
     if units is None:
-        if not lines:
-            raise columns.missing("units")
-        require_no_quantity(columns, reader)
+        require_countable(columns, reader, money, lines)
         table.notes.append(
             f"Took each line as one unit. If a column holds them, give {option('units', 'COLUMN')}."
         )

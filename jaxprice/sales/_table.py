@@ -47,6 +47,7 @@ class Table:
         row_numbers: Each row's number as a spreadsheet would show it.
         favours_point: Whether the format makes a decimal point likelier than a decimal comma.
         has_exact_numbers: Whether some cells may be spelled as `without_mark` spells them.
+        is_reshaped: Whether the table was wide, or took its prices from another.
         captions: The titles above the header, and the sheet's name.
     """
 
@@ -55,6 +56,7 @@ class Table:
     favours_point: bool = True
     notes: list[str] = field(default_factory=list)
     has_exact_numbers: bool = False
+    is_reshaped: bool = False
     captions: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:

@@ -221,6 +221,20 @@ def test_a_filter_overrules_the_status():
     refused(content, "--where", "store=2,5", where="York")
 
 
+@pytest.mark.parametrize(
+    "header, sold, unsold",
+    [
+        ("outcome", "ok", "CANCELED"),
+        ("is_void", 0, 1),
+        ("Payment Status", "partially_refunded", "Failed"),
+    ],
+)
+def test_other_marks_of_a_sale_that_fell_through(header, sold, unsold):
+    mark = lambda line: {header: sold if line.state == "paid" else unsold}
+    content = export(lambda line: {**woocommerce(line), "Order Status": "", **mark(line)})
+    assert_true_sales(read(content), [line for line in LINES if line.state == "paid"])
+
+
 def test_sizes_with_no_code_stay_apart():
     sized = lambda line: {**square(line), "SKU": "", "Item": "Tea", "Price Point Name": line.name}
     names = [one.product for one in read(export(sized)).series]
@@ -251,8 +265,8 @@ def test_lines_are_not_counted_where_the_file_knows_better():
     total = sum(line.units for line in LINES)
     with_totals = read(export(lambda line: {**till(line), "total": line.gross}))
     assert sum(one.units.sum() for one in with_totals.series) == total
-    unnamed = export(lambda line: {**till(line), "Stk": line.units})
-    refused(unnamed, '"Stk" could be one', "--units none")
+    unnamed = export(lambda line: {**till(line), "amount": line.units})
+    refused(unnamed, '"amount" could be one', "--units none")
     assert sum(one.units.sum() for one in read(unnamed, units="none").series) == len(LINES)
 
 

@@ -286,6 +286,15 @@ def test_a_column_for_each_product():
         assert (one.price == other.price).all() and (one.units == other.units).all()
 
 
+def test_wide_blocks_under_titles_and_a_corner_that_names_the_periods():
+    block = lambda title, value: [[title], ["item", *DAYS], ["Tea", *[value] * 12], []]
+    first, *rest = block("Weekly sales", 9) + block("Prices", 2.49)
+    corner = [["Price", *[2.49] * 12], ["Units", *[9] * 12]]
+    for content in (text(rest, first), text(corner, ["Week", *DAYS])):
+        (series,) = read(content).series
+        assert (series.price.tolist(), series.units.tolist()) == ([2.49] * 12, [9] * 12)
+
+
 def test_a_row_for_each_measure():
     rows = [[day, "Tea", *pair] for day in DAYS for pair in (("Price", 2.5), ("Units sold", 7))]
     (series,) = read(text(rows, ["date", "product", "metric", "value"])).series

@@ -28,6 +28,7 @@ def prices(content, **options):
         {"price": LIST, "paid price": PAID},
         {"price incl. VAT": 1.2 * PAID, "price excl. VAT": PAID},
         {"price": PAID * UNITS, "unit price": PAID},
+        {"list price": LIST, "till price": PAID},
         {"total_price": PAID * UNITS},
         {"total_price": PAID, "base_price": LIST},
         {"Umsatz": (PAID * UNITS).round()},

@@ -95,6 +95,9 @@ def _finest(columns: Columns, headers: list[str]) -> str:
     if len(headers) > 1:
         periods = {header: _periods(columns.table, [header]) for header in headers}
         headers = [one for one in headers if 3 * periods[one] > max(periods.values())]
+        days = [without_clock(columns.table.text(one)) for one in headers]
+        if all(map(days[0].equals, days[1:])):
+            headers = [max(headers, key=lambda one: columns.table.column(one).n_unique())]
     return columns.only("time", headers)
 
 

@@ -5,13 +5,14 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from .._headers import MEASURES, PLACES, REVENUES, TIMES, means, means_any, words
+from .._headers import DISCOUNTS, PLACES, PRICES, REVENUES, TIMES, means, means_any, words
 from .._questions import Question, either
 from .._wording import flag, listed, option, quoted
 from ..cells._numbers import NumberReader
 from ._columns import Columns
 
 _UNSURE = ("periodic sales", "sales")
+_NO_QUANTITY = (*PRICES, *DISCOUNTS, *TIMES, *PLACES, "cost", "invoice", "customer", "index")
 _NUMBERS_SOMETHING = re.compile("id|no|nr|number|till|register|terminal|table|hour|.*sort")
 
 
@@ -52,7 +53,12 @@ def require_units_not_money(
     in_cents = np.allclose(100 * sales, np.round(100 * sales), rtol=0, atol=1e-4)
     whole = (sales == np.round(sales)).all()
     is_money = has_currency or (in_cents and not whole)
-    if means(header, "periodic sales") and known.any() and not is_money:
+    # Sales that a shop keeps apart from its prices, or by the week, are more often units.
+    if (
+        (means(header, "periodic sales") or columns.table.is_reshaped)
+        and known.any()
+        and not is_money
+    ):
         # Takings lie on multiples of the price, to within their rounding, more often than chance.
         rounding = 0.5 if whole else 0.005
         on_multiple = np.abs(sales - price * np.round(sales / price)) <= rounding + 1e-9
@@ -97,22 +103,26 @@ def implied_units(
     return None
 
 
-def require_no_quantity(columns: Columns, reader: NumberReader) -> None:
-    """Before lines are counted, ask about columns whose numbers look like quantities."""
-    if columns.given("units") is not None:
+def require_countable(columns: Columns, reader: NumberReader, money: str, lines: bool) -> None:
+    """With no column of units, lines can be counted. Ask first about any that looks like one."""
+    if columns.given("units") is not None and lines:
         return
     suspects = []
     for header in columns.free:
-        is_known = means_any(header, *MEASURES, *TIMES, *PLACES, "invoice", "customer", "index")
+        is_known = header == money or means_any(header, *_NO_QUANTITY)
         if is_known or any(map(_NUMBERS_SOMETHING.fullmatch, words(header))):
             continue
         if (values := reader.values_if_plain(header)) is not None:
             counts = values[values > 0]
-            if (counts > 1).any() and (counts % 1 == 0).all() and (counts == 1).mean() > 0.1:
+            is_whole = (counts > 1).any() and (counts % 1 == 0).all()
+            if is_whole and (not lines or (counts == 1).mean() > 0.1):
                 suspects.append(header)
     if suspects:
+        counting = ", or give --units none if each line is one unit" * lines
         raise Question(
             f"No units column was found, though {listed(suspects, 'or')} could be one. Name it "
-            f"with {option('units', 'COLUMN')}, or give --units none if each line is one unit.",
-            either("units", [*suspects[:3], "none"]),
+            f"with {option('units', 'COLUMN')}{counting}.",
+            either("units", [*suspects[:3], *["none"] * lines]),
         )
+    if not lines:
+        raise columns.missing("units")

@@ -11,7 +11,7 @@ from jaxtyping import Int
 
 from ..._errors import InputError
 from .. import _limits
-from .._headers import ITEMS, PRICES, REVENUES, TIMES, meaning_any, means_any
+from .._headers import ITEMS, PRICES, REVENUES, TIMES, meaning_any, means_any, words
 from .._questions import Question, either
 from .._table import Table, cleaned_labels, holds, is_few
 from .._wording import counted, listed, option, quoted
@@ -271,16 +271,31 @@ def _are_invoice_lines(
     else:
         has_clock = dated and len(np.unique((rows.time - day)[:1_000])) > 5
         lines = has_clock or (daily and _changes_in_number(rows))
-    if lines and not products.headers and columns.given("product") is None:
-        table = columns.table
-        labels = [h for h in _label_columns(columns) if not meaning_any([h], "place")]
-        if labels := [header for header in labels if not looks_numeric(table.column(header))]:
-            raise Question(
-                f"No product column was found, though {listed(labels, 'or')} could be one. Name "
-                f"it with {option('product', 'COLUMN')}, or give --product none.",
-                either("product", [*labels[:3], "none"]),
-            )
+    if lines and columns.given("product") is None:
+        _require_products(columns, products)
     return lines
+
+
+def _require_products(columns: Columns, products: Products) -> None:
+    """Lines of several products would add up to one series with no sign of it, so ask."""
+    stores = list(products.headers)
+    if stores and meaning_any(stores, "store") != stores:
+        return
+    labels = [one for one in _label_columns(columns) if not means_any(one, "place")]
+    labels = [one for one in labels if not looks_numeric(columns.table.column(one))]
+    hinted = meaning_any(labels, "of a product")
+    if (
+        labels := hinted
+        if stores
+        else sorted(labels, key=lambda one: (one not in hinted, "name" not in words(one)))
+    ):
+        merged = ",".join(stores) or "none"
+        choices = [",".join([*stores, label]) for label in labels[:3]]
+        raise Question(
+            f"No product column was found, though {listed(labels, 'or')} could be one. Name "
+            f"it with {option('product', 'COLUMN')}, or give --product {merged}.",
+            either("product", [*choices, merged]),
+        )
 
 
 def _share_periods_like_lines(columns: Columns, rows: Rows, daily: bool) -> bool:

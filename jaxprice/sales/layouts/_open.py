@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..._errors import InputError
-from .._headers import PRICES, REVENUES, meaning_any, means, squashed
+from .._headers import PRICES, REVENUES, meaning_any, means_any, squashed
 from .._questions import Question, either
 from .._table import Format, Table
 from .._wording import listed, option
@@ -40,7 +40,9 @@ def open_sales(
     has_list = prices is not None or any(sheet.lists_prices for sheet in book.others)
     table = book.table = _long(book.table, form, labels, blanks, "units" if has_list else None)
     fill_within_orders(table, (*labels, *(name for name, *_ in filters)))
-    own = [one for one in meaning_any(table.headers, *PRICES, *REVENUES) if not means(one, "sales")]
+    own = meaning_any(table.headers, *PRICES, *REVENUES)
+    if not meaning_any(table.headers, "units", "line units"):
+        own = [one for one in own if not means_any(one, "sales", "periodic sales")]
     own = own or {squashed(one) for one in table.headers} & {squashed(name) for name in money}
     price_list = _price_list(book, form, prices, wanted=not own)
     book.note_sheets()

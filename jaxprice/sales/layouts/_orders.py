@@ -8,10 +8,21 @@ import numpy as np
 import polars as pl
 
 from ..._errors import InputError
-from .._headers import CATEGORIES, ITEMS, TIMES, meaning_any, means, means_any, plain, squashed
+from .._headers import (
+    CATEGORIES,
+    ITEMS,
+    MEASURES,
+    TIMES,
+    meaning_any,
+    means,
+    means_any,
+    plain,
+    squashed,
+    words,
+)
 from .._table import Table, holds
 from .._wording import flag, listed, option, quoted
-from ..cells._numbers import read_flags
+from ..cells._numbers import looks_numeric, read_flags
 from ..cells._times import holds_dates
 from ..columns._columns import find_column
 from ..columns._roles import order_column
@@ -20,7 +31,8 @@ Where = str | Sequence[str] | Mapping[str, Any] | None
 Filter = tuple[str, bool, list[str]]  # The column, whether its values are kept, and the values.
 
 _NO_SALE = re.compile(
-    r"\b(?:cancell?(?:ed|ation)?|fail(?:ed|ure)?|refund(?:ed)?|void(?:ed)?|declined|denied|rejected"
+    r"\b(?:unpaid|pending payment|"
+    r"cancell?(?:ed|ation)?|fail(?:ed|ure)?|refund(?:ed)?|void(?:ed)?|declined|denied|rejected"
     r"|return(?:ed)?|chargeback|reversed|abandoned|trash|checkout draft|storn\w+|fehlgeschlagen"
     r"|(?:ruck)?erstattet|annul\w+|rembourse\w*|echoue\w*|cancelad[oa]|reembolsad[oa]|fallid[oa])\b"
 )
@@ -73,8 +85,9 @@ def keep_sales(table: Table, filters: list[Filter]) -> None:
         unwanted = _matching(table, header, values) != keeps
         table.leave_out(unwanted, "row", f"by --where on {quoted(header)}")
     free = [header for header in table.headers if header not in chosen]
-    for header in meaning_any(free, "status", "undone"):
-        undone, why = _undone(table, header) if len(table) else (np.zeros(0, bool), "")
+    are_orders = order_column(table, table.headers) is not None or _has_clock(table)
+    for header in free if are_orders else meaning_any(free, "status", "undone"):
+        undone, why = _undone(table, header, are_orders)
         if undone.any():
             table.leave_out(undone, "row", why)
             table.notes[-1] += f" To count them as sales, give {flag('where', f'{header}=*')}."
@@ -103,23 +116,36 @@ def _matching(table: Table, header: str, values: list[str]) -> np.ndarray:
     return holds(cells.is_in(folded))
 
 
-def _undone(table: Table, header: str) -> tuple[np.ndarray, str]:
-    text = table.text(header)
-    if means(header, "status"):
-        states = text.drop_nulls().unique().sort()
-        spoken = {one: re.sub(r"[-_]", " ", plain(one)) for one in states.head(_MOST_STATES)}
-        undone = [
-            s for s, w in spoken.items() if _NO_SALE.search(w) and not _SALE_AFTER_ALL.search(w)
-        ]
-        return holds(text.is_in(undone)), f"marked {listed(undone, 'or')} under {quoted(header)}"
-    # In period totals, such a column counts returns and does not undo the row.
-    rows = np.zeros(len(table), bool)
-    if order_column(table, table.headers) is not None or _has_clock(table):
-        if (flags := read_flags(text)) is not None:
+def _undone(table: Table, header: str, are_orders: bool) -> tuple[np.ndarray, str]:
+    """The rows that a column marks as no sale, and how it does."""
+    rows, column = np.zeros(len(table), bool), table.column(header)
+    if means(header, "undone"):
+        text = table.text(header)
+        # In period totals, 0 and 1 may count the returns, and do not undo the row.
+        is_flag = are_orders or words(header)[0] == "is" or not looks_numeric(column)
+        if is_flag and (flags := read_flags(text)) is not None:
             rows = flags == 1
-        elif holds_dates(table, header, or_numbers=True):
+        elif are_orders and holds_dates(table, header, or_numbers=True):
             rows = holds(text.str.contains("[1-9]"))
-    return rows, f"marked under {quoted(header)}"
+        return rows, f"marked under {quoted(header)}"
+    is_status = means(header, "status")
+    if column.dtype != pl.String or not (is_status or _could_be_status(table, header)):
+        return rows, ""
+    states = column.drop_nulls().unique().sort().head(_MOST_STATES)
+    spoken = {state: re.sub(r"[-_]", " ", plain(state)) for state in states}
+    # Under any other header, the whole cell must say so, and not just a word in it.
+    says = _NO_SALE.search if is_status else _NO_SALE.fullmatch
+    undone = [
+        state for state, one in spoken.items() if says(one) and not _SALE_AFTER_ALL.search(one)
+    ]
+    return holds(column.is_in(undone)), f"marked {listed(undone, 'or')} under {quoted(header)}"
+
+
+def _could_be_status(table: Table, header: str) -> bool:
+    if means_any(header, *ITEMS, *CATEGORIES, *MEASURES, *TIMES):
+        return False
+    sample = table.sample(header)
+    return sample.n_unique() <= 10 and not sample.str.contains(r"\d").any()
 
 
 def _has_clock(table: Table) -> bool:

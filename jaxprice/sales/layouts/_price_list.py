@@ -55,6 +55,7 @@ def join_prices(
             is_unnamed = values == [header] and not means_any(header, *PRICES)
             is_unnamed = is_unnamed and squashed(header) not in map(squashed, named)
             sales.put("price" if is_unnamed else header, prices.column(header).gather(rows))
+    sales.is_reshaped = True
     sales.has_exact_numbers |= prices.has_exact_numbers
     sales.notes += [f"In the price list: {note}" for note in prices.notes]
     by = f" by {listed(keys.values())}" if keys else ""

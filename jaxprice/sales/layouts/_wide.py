@@ -28,7 +28,7 @@ from ..cells._numbers import looks_numeric
 from ..cells._periods import period_columns, splits
 
 _MOST_MEASURES = 60
-_LABELS = (*ITEMS, *PLACES, *CATEGORIES, *TIMES)
+_LABELS = (*ITEMS, *PLACES, *CATEGORIES)
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def lengthen(table: Table, named: tuple[str, ...], expected: str | None) -> Tabl
     if spread is None and not meaning_any(table.headers, "value"):
         return table
     rest = [one for one in table.headers if not (spread and one in spread.columns)]
-    measure = _measure_column(table, rest)
+    measure = _measure_column(table, rest) or (spread and _from_blocks(table, spread, default))
     if spread is None:
         values = meaning_any(rest, "value")
         if not (values and measure):
@@ -61,7 +61,9 @@ def lengthen(table: Table, named: tuple[str, ...], expected: str | None) -> Tabl
         spread, rest = _Spread("", {values[0]: (None, "")}), [h for h in rest if h != values[0]]
     rest = [one for one in rest if one != measure and not _summarises(table, one, measure)]
     if measure:
-        rest = [h for h in rest if means_any(h, *_LABELS) or not looks_numeric(table.column(h))]
+        rest = [
+            h for h in rest if means_any(h, *_LABELS, *TIMES) or not looks_numeric(table.column(h))
+        ]
     long, measures = _stack(table, spread, rest, measure, default or "units")
     if spread.key_header:
         keys = len({key for _, key in spread.columns.values()})
@@ -83,7 +85,9 @@ def _measure_in(caption: str) -> str | None:
 def _by_period(table: Table) -> _Spread | None:
     headers = table.headers
     periods = period_columns(headers)
-    if not periods or meaning_any([h for i, h in enumerate(headers) if i not in periods], *TIMES):
+    times = meaning_any([one for place, one in enumerate(headers) if place not in periods], *TIMES)
+    # "Week" in the corner may head the row of periods, and not its own column.
+    if not periods or any(table.sample(one).str.contains(r"\d").any() for one in times):
         return None
     return _Spread("period", {headers[place]: split for place, split in periods.items()})
 
@@ -96,7 +100,7 @@ def _by_product(table: Table, default: str | None) -> _Spread | None:
     numeric = [
         header
         for header in headers
-        if not means_any(header, *_LABELS, "index") and looks_numeric(table.column(header))
+        if not means_any(header, *_LABELS, *TIMES, "index") and looks_numeric(table.column(header))
     ]
     key_header = "store" if meaning_any(headers, *ITEMS) else "product"
     pairs = {
@@ -122,6 +126,19 @@ def _measure_column(table: Table, headers: list[str]) -> str | None:
             if len(found) >= min(2, len(distinct)) and 0 < len(distinct) <= _MOST_MEASURES:
                 return header
     return None
+
+
+def _from_blocks(table: Table, spread: _Spread, first: str | None) -> str | None:
+    """Where blocks lie one below the other, each under a title, make a column of their measures."""
+    is_title = np.all([holds(table.column(one).is_null()) for one in spread.columns], axis=0)
+    titles = table.text(table.headers[0]).filter(is_title).fill_null("").head(_MOST_MEASURES)
+    measures = [_measure_in(title) for title in titles]
+    if not measures or not all(measures):
+        return None
+    block = np.minimum(np.cumsum(is_title), len(measures))
+    table.put("(measure)", pl.Series([first or "units", *measures]).gather(block))
+    table.keep(~is_title)
+    return "(measure)"
 
 
 def _summarises(table: Table, header: str, measure: str | None) -> bool:
@@ -154,7 +171,7 @@ def _stack(
     for name, by_key in sources.items():
         cells[name] = pl.concat([_as_text(by_key.get(key, nothing)) for key in keys], rechunk=True)
     long = replace(
-        table, cells=pl.DataFrame(cells), row_numbers=table.row_numbers[repeated], captions=[]
+        table, cells=pl.DataFrame(cells), row_numbers=table.row_numbers[repeated], is_reshaped=True
     )
     long.has_exact_numbers |= any(dtype.is_float() for dtype in table.cells.dtypes)
     empty = np.all([holds(long.column(name).is_null()) for name in sources], axis=0)

@@ -109,10 +109,14 @@ def likeliest(readings: list[Discount], units: _Column) -> Discount:
         (np.abs(20 * one.share[given] - np.round(20 * one.share[given])) < 0.04).mean()
         for one in readings
     ]
-    round_ones = [one for one, share in zip(readings, roundness, strict=True) if share > 0.8]
-    # Round numbers are round as percentages, so that says nothing against an amount.
-    if round_ones and round_ones[0].kind != "percent":
-        return round_ones[0]
+    roundest = readings[int(np.argmax(roundness))]
+    # Round numbers are round as percentages, so that says nothing against an amount. Nor does
+    # it for a share that is larger than shops usually give.
+    is_doubtful = roundest.kind == "percent" or (
+        roundest.kind == "share" and first.share.max() > 0.5
+    )
+    if max(roundness) > 0.8 and not is_doubtful:
+        return roundest
     if kinds == {"total", "unit"}:
         # An amount off each unit leaves the line's share the same whatever its units.
         cut, sold = readings[1].share[given], np.abs(units[given])

@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..._errors import InputError
-from .._headers import PRICES, REVENUES, meaning_any, means, means_any
-from .._questions import Question
+from .._headers import MEASURES, PRICES, REVENUES, meaning_any, means, means_any
+from .._questions import Question, either
 from .._table import holds
-from .._wording import counted, flag, option, quoted
+from .._wording import counted, flag, listed, option, quoted
+from ..cells._numbers import looks_numeric
 from ..columns._columns import Columns
 from ..columns._roles import order_column
 from ._discounts import discounted
@@ -29,7 +30,25 @@ def money_candidates(columns: Columns, has_units: bool) -> list[str]:
         *meaning_any(revenues, *REVENUES),
         *meaning_any(columns.free, "item cost") * has_orders,
         *revenues,
-    ] or [columns.required("price")]
+    ] or [_unfit_price(columns)]
+
+
+def _unfit_price(columns: Columns) -> str:
+    if others := _other_prices(columns):
+        raise Question(
+            f"No price column was found, though {listed(others, 'or')} could be one. Name it "
+            f"with {option('price', 'COLUMN')}.",
+            either("price", others),
+        )
+    return columns.required("price")
+
+
+def _other_prices(columns: Columns) -> list[str]:
+    """Columns of numbers whose headers speak of a price, in words that have no known meaning."""
+    headers = [
+        one for one in meaning_any(columns.free, "other price") if not means_any(one, *MEASURES)
+    ]
+    return [one for one in headers if looks_numeric(columns.table.column(one))]
 
 
 def paid_price(money: Money, discount_kind: str | None, blanks: str | None) -> Column:
@@ -105,13 +124,26 @@ def _best_price(money: Money, ranks: list[list[str]]) -> str:
         return is_total or (is_above and means(rival, "paid price"))
 
     kept = [h for h in candidates if not any(loses_to(h, o) for o in candidates if o != h)]
+    if means(candidates[0], "list price"):
+        kept = [
+            one for one in _other_prices(columns) if _undercuts(money, one, candidates[0])
+        ] or kept
     header = columns.only("price", kept or candidates)
-    if others := columns.fitting("price"):
+    if others := [*columns.fitting("price"), *_other_prices(columns)]:
         money.note(
             f"Took {quoted(header)} as the price paid. For another, give "
             f"{flag('price', others[0])}."
         )
     return header
+
+
+def _undercuts(money: Money, header: str, listed_as: str) -> bool:
+    """Whether a price is at times the list price and otherwise below it, as the one paid is."""
+    if (price := money.reader.values_if_plain(header)) is None:
+        return False
+    full = money.values(listed_as)
+    known = price * full > 0
+    return mostly(price <= full, known) and 0.1 < (price == full)[known].mean() < 1
 
 
 def _from_total(money: Money, header: str) -> Column:
