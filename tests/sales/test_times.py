@@ -216,6 +216,11 @@ def test_the_time_is_chosen_by_its_cells_as_well_as_its_name(header, pattern, ta
     assert_holds(sales, ROWS)
 
 
+def test_a_totals_row_does_not_hide_that_weeks_start_again():
+    content = under("year,week", written(ROWS, "%G,%V")).replace('"', "") + ",4135,Total,9,9,9,9\n"
+    assert_holds(read(content), ROWS)
+
+
 def test_a_running_count_needs_no_year():
     rows = shop([f"{week},Year 1,Q{week // 14 + 1}" for week in range(1, 21)])
     assert read(under("week,Years,Quarters", rows).replace('"', "")).times == tuple(range(1, 21))

@@ -110,7 +110,9 @@ def _parts(table: Table, headers: list[str]) -> list[str]:
     for unit in ("day", "week", "month", "quarter", "period"):
         if (header := by_unit.get(unit)) is None:
             continue
-        largest = np.nanmax(first_numbers(table, header), initial=0)
+        # A totals row or a slip may hold a far larger number than the rest.
+        numbers = np.unique(np.nan_to_num(first_numbers(table, header)))
+        largest = numbers[numbers <= 2 * np.quantile(numbers, 0.9, method="lower")].max()
         parts = [by_unit["year"], header]
         if unit == "day":
             if "month" in by_unit and 7 < largest <= 31:

@@ -54,9 +54,9 @@ def _label_columns(table: Table, named: tuple[str, ...]) -> list[str]:
 
 
 def _names_groups_once(table: Table, header: str, labels: list[str]) -> bool:
-    """Whether the first row opens a group, and no group is opened twice within those around it."""
+    """Whether a group opens at the top, and none opens twice within those around it."""
     opens = table.column(header).is_not_null()
-    if not opens[0]:
+    if not opens[:3].any():  # A row of units or remarks may come first.
         return False
     keys, varies = {"own": table.column(header)}, False
     for place, other in enumerate(labels):

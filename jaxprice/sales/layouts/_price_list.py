@@ -112,7 +112,7 @@ def _keys(sales: Table, prices: Table, times: list[str], named: tuple[str, ...])
         }
         if shares and shares[best := max(shares, key=shares.__getitem__)][0] > 0:
             keys[best[0]] = best[1]
-    ours = meaning_any(sales.headers, *ITEMS)
+    ours = [one for one in meaning_any(sales.headers, *ITEMS) if not sales.is_empty(one)]
     needs_key = ours and (items or sales.column(ours[0]).n_unique() > 1)
     if needs_key and not set(keys) & set(items or free):
         raise InputError(

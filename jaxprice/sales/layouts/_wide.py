@@ -188,6 +188,11 @@ def _rows_by_measure(
     keys = {str(place): table.column(header) for place, header in enumerate(rest)}
     frame = pl.DataFrame({**keys, "measure": table.text(measure)}).with_row_index("row")
     frame = frame.drop_nulls("measure")
+    spellings = frame["measure"].unique(maintain_order=True)
+    first = {squashed(one): one for one in spellings.reverse()}
+    frame = frame.with_columns(
+        pl.col("measure").replace({h: first[squashed(h)] for h in spellings})
+    )
     frame = frame.with_columns(copy=pl.int_range(pl.len()).over(*keys, "measure"))
     frame = frame.with_columns(group=pl.col("row").min().over(*keys, "copy"))
     groups = frame.select("group").unique(maintain_order=True)
