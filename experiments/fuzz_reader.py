@@ -27,6 +27,7 @@ CELLS = [
     *("0001-01-01", "9999-12-31", "2024-02-30", "13/13/13", "01/02/03", "2024-W53", "Q5 2024"),
     *("May", "Jan-24", "12:61", "2024-01-01 24:00+99:99", "45000", "202413", "1700000000", "W7"),
     *("date", "week", "year", "month", "price", "units", "sales", "sku", "store", "invoice", "*"),
+    *("revenue", "discount", "status", "cancelled", "category", "list price", "Name", "#REF!"),
 ]
 OPTIONS = [
     *({"period": period} for period in ("day", "week", "month", "999 years", "3 days")),
@@ -35,6 +36,9 @@ OPTIONS = [
     *({"covariates": names} for names in ("none", "sku", "rival_price,promo")),
     *({"rows": "lines"}, {"rows": "totals"}, {"duplicates": "drop"}, {"decimal": "comma"}),
     *({"margin": 0.3}, {"time": "cost"}, {"time": "sku,promo"}, {"encoding": "utf-16"}),
+    *({"category": "promo"}, {"zone": "sku"}, {"out_of_stock": "promo"}, {"instruments": "cost"}),
+    *({"revenue": "cost"}, {"discount": "cost"}, {"discount_kind": "order"}, {"units": "none"}),
+    *({"where": "promo=1"}, {"where": "sku!=007"}, {"blanks": "repeat"}),
 ]
 
 
@@ -58,9 +62,35 @@ def sound_table(rng):
     return table
 
 
+def rearranged(rng, table):
+    """The table in one of the layouts that shops use, and perhaps a price list to go with it."""
+    header, *rows = table
+    layout = rng.choice(["long"] * 5 + ["wide", "once", "orders", "discounts", "list"])
+    if layout == "wide":
+        times = list(dict.fromkeys(row[0] for row in rows))
+        cells = {(row[1], place, row[0]): row[place] for row in rows for place in (2, 3)}
+        keys = dict.fromkeys(key[:2] for key in cells)
+        wide = [[s, header[p], *(cells.get((s, p, time), "") for time in times)] for s, p in keys]
+        return [["sku", "measure", *times], *wide], None
+    if layout == "list":
+        without = [[*row[:2], *row[3:]] for row in table]
+        return without, [["from", *header[1:3]], *(row[:3] for row in rows[:: rng.randint(1, 4)])]
+    for number, row in enumerate(rows):
+        if layout == "once" and number % 7:
+            row[1] = row[2] = ""
+        elif layout == "orders":
+            row[4:] = [f"#{1000 + number // 2}", rng.choice(["paid", "", "cancelled"]), "0.50"]
+        elif layout == "discounts":
+            row[5:] = [rng.choice(["0", "10", "25"]), f"{float(row[2]) * int(row[3]):.2f}"]
+    if layout in ("orders", "discounts"):
+        names = ["Name", "status", "Discount Amount"], ["cost", "discount", "revenue"]
+        header[4:] = names[layout == "discounts"]
+    return table, None
+
+
 def damage_cells(rng, table):
     for _ in range(rng.choice([0, 1, 1, 2, 5, 20])):
-        row, column = rng.randrange(len(table)), rng.randrange(7)
+        row, column = rng.randrange(len(table)), rng.randrange(len(table[0]))
         kind = rng.random()
         if kind < 0.65:
             table[row][column] = rng.choice(CELLS)
@@ -69,7 +99,7 @@ def damage_cells(rng, table):
             for cells in table[1:]:
                 cells[column] = rng.choice(choices)
         elif kind < 0.9:
-            table[0][column] = rng.choice(CELLS[-11:])
+            table[0][column] = rng.choice(CELLS[-19:])
         else:
             table.insert(row, list(rng.choice(table)))
 
@@ -117,12 +147,15 @@ def as_text(rng, table):
 
 def make_case(number):
     rng = random.Random(number)
-    table = sound_table(rng)
+    table, prices = rearranged(rng, sound_table(rng))
     damage_cells(rng, table)
     write = rng.choices([as_text, as_workbook, as_parquet], [30, 1, 1])[0]
     data = write(rng, table)
     if rng.random() < (0.6 if write is as_parquet else 0.2):
         data = damage_bytes(rng, data)
+    if prices is not None:
+        damage_cells(rng, prices)
+        return data, jp.read_sales, {"prices": io.BytesIO(as_text(rng, prices))}
     if rng.random() < 0.15:
         return data, jp.read_log, {}
     return data, jp.read_sales, rng.choice(OPTIONS) if rng.random() < 0.4 else {}
@@ -139,6 +172,7 @@ def check(result):
         values = np.column_stack([series.price, series.units, series.cost, series.covariates])
         assert values.shape == (len(series.times), 3 + len(result.covariate_names))
         assert not np.isinf(values).any() and np.isnan(series.units[~series.recorded]).all()
+        assert series.times == result.times[series.first_period :][: len(series.times)]
         assert not (series.price <= 0).any() and not (series.units < 0).any()
 
 

@@ -74,6 +74,38 @@ def write_untidy(frame, path):
     path.write_bytes(text.encode("cp1252"))
 
 
+def write_chain(path, stores, weeks):
+    """A chain's weekly sales of 100 products, written a store at a time."""
+    random = np.random.default_rng(0)
+    product, week = np.indices((100, weeks)).reshape(2, -1)
+    names = pl.Series([f"Product {number}" for number in range(100)]).gather(product)
+    with path.open("wb") as file:
+        for store in range(stores):
+            price = random.uniform(1.5, 4, len(week)).round(2)
+            columns = {"product": names, "week": week, "price": price}
+            frame = pl.DataFrame(
+                {"store": store, **columns, "units": random.poisson(90 / price**2)}
+            )
+            frame.write_csv(file, include_header=store == 0)
+
+
+def at_scale(path, quick):
+    """A large catalogue held whole, and a file past what is held, which is read in parts."""
+    stores = 3 if quick else 30
+    write_chain(path, stores, 104)
+    _, tenth, _ = measure(path, 100 * stores, 1)
+    write_chain(path, 10 * stores, 104)
+    seconds, processor, memory = measure(path, 1_000 * stores, 1)
+    name, growth = f"{1_000 * stores:,} series of 104 weeks", processor / tenth
+    measured = f"{seconds:.1f} s; {growth:.1f}x the CPU time of a tenth"
+    yield Row(f"{name}: time", measured, "at most 12x", growth <= 12)
+    yield Row(f"{name}: memory", f"{memory:.2f} GB", "under 4 GB", memory < 4)
+    if not quick:
+        write_chain(path, 300, 400)
+        seconds, _, memory = measure(path, 30_000, 1)
+        yield Row("12 million rows, in parts", f"{seconds:.0f} s, {memory:.2f} GB")
+
+
 def run(options):
     if options.data and not options.quick:
         name, frame = "orange_juice.csv", pl.read_csv(options.data / "orange_juice.csv")
@@ -95,6 +127,7 @@ def run(options):
             yield Row(f"Ten times the rows, {form}: time", measured, "at most 12x", growth <= 12)
             measured = f"{memory:.2f} GB"
             yield Row(f"Ten times the rows, {form}: memory", measured, "under 4 GB", memory < 4)
+        yield from at_scale(path, options.quick)
         path.write_bytes(gzip.compress(b"1,2,3\n" * 2_000_000) * 1_000)
         seconds, _, memory = measure(path, 0, 1)
         yield Row("Refuse a gzip file of 12 GB", f"{seconds:.2f} s, {memory:.2f} GB")

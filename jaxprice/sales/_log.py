@@ -16,7 +16,8 @@ from .cells._numbers import NumberReader
 from .columns._columns import Columns, Names, mentioned
 from .columns._time import choose_time
 from .columns._units import require_units_not_money
-from .files._source import load_table, rereadable
+from .files._content import rereadable
+from .files._source import load_table
 from .histories._calendar import strays
 from .histories._rows import keep_timed_rows, repeats
 from .layouts._orders import Where, keep_sales, parse_where

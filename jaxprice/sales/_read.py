@@ -11,6 +11,8 @@ import numpy as np
 
 from .._errors import InputError
 from ._headers import meaning_any
+from ._limits import TooLargeToHold
+from ._parts import read_in_parts
 from ._questions import asking_once
 from ._sales import Sales, Series
 from ._table import Format, Table, holds
@@ -25,7 +27,7 @@ from .columns._units import (
     require_countable,
     require_units_not_money,
 )
-from .files._source import rereadable
+from .files._content import rereadable
 from .histories import _checks, _gather, _products
 from .histories._calendar import Calendar, Period, dated_calendar, numbered_calendar
 from .histories._conditions import read_instruments, read_out_of_stock
@@ -139,8 +141,8 @@ def read_sales(
         return _with_cost(_priced_alone(source) if category else source, cost, margin, True)
     # What is not a file is the name of a sheet.
     held = prices if isinstance(prices, str) and not os.path.exists(prices) else rereadable(prices)
-    sales = asking_once(functools.partial(_read, rereadable(source)), options | {"prices": held})
-    return _with_cost(sales, cost, margin, replaces=cost_column is None)
+    source, options["prices"] = rereadable(source), held
+    return _with_cost(_read_any_size(source, options), cost, margin, replaces=cost_column is None)
 
 
 def _require_valid(options: dict[str, Any]) -> None:
@@ -182,12 +184,27 @@ class _Body:
     counted: bool
 
 
+def _read_any_size(source: Any, options: dict[str, Any]) -> Sales:
+    try:
+        return asking_once(functools.partial(_read, source), options)
+    except TooLargeToHold as error:
+        # Outside this clause, what was read so far has been freed.
+        refusal = str(error)
+    if (sales := read_in_parts(_read, source, _format(options), options)) is None:
+        raise InputError(refusal)
+    return sales
+
+
+def _format(options: dict[str, Any]) -> Format:
+    given = {name: options[name] for name in ("encoding", "separator", "sheet")}
+    return Format(**given, named=mentioned(*(options[role] for role in _COLUMNS)))
+
+
 def _read(source: Any, **options: Any) -> Sales:
     names = {role: options[role] for role in _COLUMNS}
-    form = {name: options[name] for name in ("encoding", "separator", "sheet")}
     table, has_list = open_sales(
         source,
-        Format(**form, named=mentioned(*names.values())),
+        _format(options),
         labels=mentioned(*(names[role] for role in _LABELS)),
         money=mentioned(names["price"], names["revenue"]),
         **{name: options[name] for name in ("time", "prices", "where", "blanks", "date_order")},

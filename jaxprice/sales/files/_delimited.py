@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import re
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import polars as pl
@@ -18,15 +19,46 @@ from ._header_row import find_header, table_below_header
 _SEPARATORS = ",;\t|"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
 _UNIT_SEPARATOR = "\x1f"
+_ENDINGS = "\n\x1a\x00"
 _UNCLOSED = "\x1e"
 _HEAD_CHARACTERS = 500_000  # holds the header of the widest table
 
 
 def read_delimited(data: bytes, form: Format) -> Table:
-    text, notes = decode(data, form.encoding)
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    ends_cleanly = text.endswith("\n")
+    return next(read_delimited_blocks([data], form))
+
+
+def read_delimited_blocks(blocks: Iterable[bytes], form: Format) -> Iterator[Table]:
+    """A table for each block of whole rows. The first has the header."""
+    separator, header, rows_before = "", None, 0
+    for data in blocks:
+        text, notes = decode(data, form.encoding)
+        if "\r" in text:
+            text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        if header is None:
+            text, separator, head, place = _start(text, form)
+            above, header, skipped = head[:place], head[place], place + 1
+        elif text.strip(PADDING + separator):
+            above, skipped = [], 0
+        else:
+            continue
+        columns, lengths, broken, cause = _cells(text, separator, header, skipped, rows_before)
+        ends_cleanly = text.endswith("\n")
+        del text
+        first_row = rows_before + skipped + 1
+        table = table_below_header(above, header, columns, first_row)
+        table.notes[:0] = notes
+        table.favours_point = separator == ","
+        if len(broken):
+            table.leave_out(np.isin(table.row_numbers, broken + first_row), "row", "out of shape")
+            table.notes[-1] += f" {cause}"
+        _note_short_rows(table, lengths[table.row_numbers - first_row], header, ends_cleanly)
+        rows_before += skipped + len(lengths)
+        yield table
+
+
+def _start(text: str, form: Format) -> tuple[str, str, list[list[str]], int]:
+    """The text without any hint of its separator, then the layout of its first rows."""
     separators = _SEPARATORS
     if hint := _EXCEL_HINT.match(text):
         # The emptied line keeps the rows' numbers true.
@@ -38,36 +70,28 @@ def read_delimited(data: bytes, form: Format) -> Table:
             f"{quoted(separators)} cannot separate cells. Give {option('separator')} one "
             'character, or "tab".'
         )
-    text = text.rstrip("\n\x1a\x00")
-    if not text.strip(PADDING):
+    if not text[:_HEAD_CHARACTERS].strip(PADDING):
         raise InputError("The file is empty. Export it again, with a header and rows.")
-    lines = text.count("\n") + 1
-    _limits.require_at_most(lines - 1, _limits.ROWS, "rows")
-    separator, head, place = _layout(text[:_HEAD_CHARACTERS], separators, form)
-    header = head[place]
-    cells = text.count(separator) + lines
-    _limits.require_shape(lines - 1, len(header))
-    _limits.require_at_most(cells, _limits.CELLS, "cells")
+    return text, *_layout(text[:_HEAD_CHARACTERS].rstrip(_ENDINGS), separators, form)
 
-    broken, cause = np.zeros(0, int), ""
-    is_plain = cells == lines * len(header) and '"' not in text and separator in _SEPARATORS
-    if is_plain and (columns := _plain_columns(text, separator, (lines, len(header)))):
-        columns = [column[place + 1 :] for column in columns]
-        lengths = np.full(len(columns[0]), len(header))
-    else:
-        records = _records(text, separator, len(header))[place + 1 :]
-        lengths = records.list.len().to_numpy()
-        broken, cause = _broken_rows(records, lengths, header, separator, first_row=place + 2)
-        columns = [records.list.get(index, null_on_oob=True) for index in range(len(header))]
-    del text
-    table = table_below_header(head[:place], header, columns)
-    table.notes[:0] = notes
-    table.favours_point = separator == ","
-    if len(broken):
-        table.leave_out(np.isin(table.row_numbers, broken + place + 2), "row", "out of shape")
-        table.notes[-1] += f" {cause}"
-    _note_short_rows(table, lengths[table.row_numbers - place - 2], header, ends_cleanly)
-    return table
+
+def _cells(
+    text: str, separator: str, header: list[str], skipped: int, rows_before: int
+) -> tuple[list[pl.Series], np.ndarray, np.ndarray, str]:
+    """The columns after some skipped rows, each row's length, and what `_broken_rows` gives."""
+    text = text.rstrip(_ENDINGS)
+    lines, width = text.count("\n") + 1, len(header)
+    _limits.require_shape(lines - 1, width)
+    cells = text.count(separator) + lines
+    _limits.require_held(cells, _limits.HELD_CELLS, "cells")
+    is_plain = cells == lines * width and '"' not in text and separator in _SEPARATORS
+    if is_plain and (columns := _plain_columns(text, separator, (lines, width))):
+        lengths = np.full(lines - skipped, width)
+        return [column[skipped:] for column in columns], lengths, np.zeros(0, int), ""
+    records = _records(text, separator, width)[skipped:]
+    lengths = records.list.len().to_numpy()
+    broken = _broken_rows(records, lengths, header, separator, rows_before + skipped + 1)
+    return [records.list.get(index, null_on_oob=True) for index in range(width)], lengths, *broken
 
 
 def _layout(head: str, separators: str, form: Format) -> tuple[str, list[list[str]], int]:

@@ -29,7 +29,7 @@ _NOT_WESTERN = re.compile(
 
 def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
     """The text of a file, and a note if its encoding had to be inferred."""
-    encoding = encoding or _marked_encoding(data)
+    encoding = encoding or marked_encoding(data)
     if encoding:
         return _decode_as(data, encoding), []
     data = data.removeprefix(codecs.BOM_UTF8)
@@ -53,7 +53,7 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
     return _decode_as(data, page), [note]
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

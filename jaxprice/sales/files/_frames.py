@@ -1,18 +1,42 @@
 """Data frames and Parquet to a table."""
 
 import io
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from ..._errors import InputError
 from .. import _limits
 from .._table import Table, make_table
 
 
-def read_parquet(data: bytes) -> Table:
-    scan = pl.scan_parquet(io.BytesIO(data))
-    _limits.require_shape(scan.select(pl.len()).collect().item(), len(scan.collect_schema()))
-    return from_polars(pl.read_parquet(io.BytesIO(data)))
+def read_parquet(data: bytes | str, start: int = 0, rows: int | None = None) -> Table:
+    """A Parquet file, or some of its rows, from its bytes or its path."""
+    scan = _scan(data).slice(start, rows)
+    _limits.require_shape(rows or parquet_rows(data), len(scan.collect_schema()))
+    return from_polars(scan.collect())
+
+
+def parquet_rows(data: bytes | str) -> int:
+    return _scan(data).select(pl.len()).collect().item()
+
+
+def _scan(data: bytes | str) -> pl.LazyFrame:
+    return pl.scan_parquet(io.BytesIO(data) if isinstance(data, bytes) else Path(data), glob=False)
+
+
+def frame_of(columns: Mapping[Any, Any]) -> pl.DataFrame:
+    arrays = {
+        str(name): np.asarray(column) if hasattr(column, "shape") else column
+        for name, column in columns.items()
+    }
+    try:
+        return pl.DataFrame(arrays, strict=False)
+    except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
+        raise InputError(f"The dict must hold columns of equal length: {error}") from error
 
 
 def from_polars(frame: pl.DataFrame) -> Table:

@@ -38,7 +38,10 @@ def find_header(rows: Sequence[Sequence[str]], named: Sequence[str]) -> tuple[in
 
 
 def table_below_header(
-    above: Sequence[Sequence[str]], header: Sequence[str], columns: Sequence[pl.Series]
+    above: Sequence[Sequence[str]],
+    header: Sequence[str],
+    columns: Sequence[pl.Series],
+    first_row: int,
 ) -> Table:
     """The table whose header follows the rows `above`."""
     titles = sum(any(row) for row in above)
@@ -52,7 +55,7 @@ def table_below_header(
             header = [f"{group} {cell}" if counts[cell] > 1 else cell for group, cell in pairs]
             titles -= 1
         header = [cell or upper[place] for place, cell in enumerate(header)]
-    table = make_table(header, columns, first_row=len(above) + 2)
+    table = make_table(header, columns, first_row)
     table.captions = [cell for row in above for cell in row if cell]
     if titles:
         table.notes.insert(0, f"Left out {counted(titles, 'title row')} above the header.")

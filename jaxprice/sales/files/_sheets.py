@@ -35,7 +35,8 @@ class Sheet:
 
     def table(self) -> Table:
         above, header = self._head[: self._place], self._head[self._place]
-        table = table_below_header(above, header, self.cells[self._place + 1 :].get_columns())
+        columns = self.cells[self._place + 1 :].get_columns()
+        table = table_below_header(above, header, columns, first_row=self._place + 2)
         table.captions.append(self.name)
         table.has_exact_numbers = True
         return table

@@ -85,8 +85,8 @@ def _require_compact(sheet: bytes) -> None:
         digits = enumerate(reversed(letters[:6]))
         columns = max(columns, sum((letter - 64) * 26**power for power, letter in digits))
     rows = max(map(int, _ROW.findall(sheet)), default=0) if columns > 26 else 0
-    if rows * columns > _limits.CELLS or columns > 16_384 or _IMPOSSIBLE_CELL.search(sheet):
+    if rows * columns > _limits.HELD_CELLS or columns > 16_384 or _IMPOSSIBLE_CELL.search(sheet):
         raise InputError(
-            f"A sheet's used range is past the limit of {_limits.CELLS:,} cells. Delete any stray "
-            "cells far from the table, or save the sheet as CSV."
+            f"A sheet's used range is past the limit of {_limits.HELD_CELLS:,} cells. Delete any "
+            "stray cells far from the table, or save the sheet as CSV."
         )

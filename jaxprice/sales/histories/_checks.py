@@ -112,5 +112,7 @@ def within_limits(table: Table, rows: Rows, calendar: Calendar, faults: Faults) 
     np.minimum.at(first, rows.series[~early], place[~early])
     cells = int((last - first + 1).sum()) * rows.values.shape[1]
     remedy = f"Split it, or give a longer {option('period')}."
-    _limits.require_at_most(cells, _limits.CELLS, "cells once absent periods are added", remedy)
+    _limits.require_at_most(
+        cells, _limits.HELD_CELLS, "cells once absent periods are added", remedy
+    )
     return ~early

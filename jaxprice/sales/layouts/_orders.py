@@ -75,15 +75,23 @@ def fill_within_orders(table: Table, named: tuple[str, ...]) -> None:
             frame = pl.DataFrame({"order": orders, "cell": table.column(header)})
             filled = pl.col("cell").forward_fill().over("order")
             filled = pl.when(pl.col("order").is_null()).then("cell").otherwise(filled)
-            table.put(header, frame.select(filled).to_series())
+            column = frame.select(filled).to_series()
+            if column.null_count() < frame["cell"].null_count():
+                table.put(header, column)
+
+
+def apply_filters(table: Table, filters: list[Filter], must_match: bool = True) -> list[str]:
+    """Leave out the rows that the user does not want, and give the headers that were named."""
+    chosen = [find_column(table, "where", name) for name, *_ in filters]
+    for header, (_, keeps, values) in zip(chosen, filters, strict=True):
+        unwanted = _matching(table, header, values, must_match) != keeps
+        table.leave_out(unwanted, "row", f"by --where on {quoted(header)}")
+    return chosen
 
 
 def keep_sales(table: Table, filters: list[Filter]) -> None:
     """Apply the filters. A column that none of them names may still mark rows as no sale."""
-    chosen = [find_column(table, "where", name) for name, *_ in filters]
-    for header, (_, keeps, values) in zip(chosen, filters, strict=True):
-        unwanted = _matching(table, header, values) != keeps
-        table.leave_out(unwanted, "row", f"by --where on {quoted(header)}")
+    chosen = apply_filters(table, filters)
     free = [header for header in table.headers if header not in chosen]
     are_orders = order_column(table, table.headers) is not None or _has_clock(table)
     for header in free if are_orders else meaning_any(free, "status", "undone"):
@@ -95,7 +103,7 @@ def keep_sales(table: Table, filters: list[Filter]) -> None:
         raise InputError(f"No row is left. {table.notes[-1]}")
 
 
-def _matching(table: Table, header: str, values: list[str]) -> np.ndarray:
+def _matching(table: Table, header: str, values: list[str], must_match: bool) -> np.ndarray:
     cells = table.text(header).fill_null("").str.to_lowercase()
     present, wanted = set(cells.unique()), []
     for value in values:
@@ -105,7 +113,7 @@ def _matching(table: Table, header: str, values: list[str]) -> np.ndarray:
     if "*" in folded:
         return np.ones(len(table), bool)
     for value, fold in zip(wanted, folded, strict=True):
-        if fold not in present:
+        if must_match and fold not in present:
             examples = table.text(header).drop_nulls().unique(maintain_order=True).head(100)
             message = f"No row has {quoted(value)} under {quoted(header)}"
             if present.isdisjoint(folded):
