@@ -133,17 +133,10 @@ class _Dealer:
         for number in np.argsort(-self._sizes, kind="stable")[: np.count_nonzero(self._sizes)]:
             paths = sorted(self._folder.glob(f"{number}-*"))
             pieces = [pl.read_ipc(path.read_bytes()) for path in paths]
-            *cells, numbers = _with_row_last(
-                pl.concat(pieces, how="diagonal_relaxed", rechunk=True)
-            )
+            columns = pl.concat(pieces, how="diagonal_relaxed", rechunk=True).to_dict()
             del pieces
-            yield replace(
-                self._like, cells=pl.DataFrame(cells), row_numbers=numbers.to_numpy(), notes=[]
-            )
-
-
-def _with_row_last(frame: pl.DataFrame) -> list[pl.Series]:
-    return sorted(frame.get_columns(), key=lambda column: column.name == _ROW)
+            numbers = columns.pop(_ROW).to_numpy()
+            yield replace(self._like, cells=pl.DataFrame(columns), row_numbers=numbers, notes=[])
 
 
 def _of_whole_orders(columns: Columns, decimal: str | None) -> list[str]:
@@ -208,16 +201,18 @@ def _position(time: str | int) -> int:
 
 def _merged(notes: Iterable[str]) -> tuple[str, ...]:
     """One note of each kind, with the counts of all added up."""
-    kinds: dict[str, tuple[str, int, str]] = {}
+    kinds: dict[str, list[str]] = {}
     for note in notes:
-        match = _COUNT.match(note)
-        before, count, after = (
-            (match[1], int(match[2].replace(",", "")), match[3]) if match else (note, 0, "")
-        )
-        kind = re.sub(r"s\b", "", re.split(r"\(row|such as|: ", before + after)[0])
-        _, earlier, said = kinds.get(kind, ("", 0, ""))
-        # Wording for a count of one would not fit the sum.
-        kinds[kind] = before, earlier + count, said if earlier > 1 or count < 2 and said else after
-    return tuple(
-        f"{before}{count:,}{after}" if after else before for before, count, after in kinds.values()
-    )
+        gist = re.split(r"\(row|such as|: ", note)[0]
+        kinds.setdefault(re.sub(r"[\d,]+ |s\b", "", gist), []).append(note)
+    merged = []
+    for first, *others in kinds.values():
+        if match := _COUNT.match(first):
+            counts = [_COUNT.match(note) for note in (first, *others)]
+            total = sum(int(one[2].replace(",", "")) for one in counts if one)
+            rest = match[3]
+            if match[2] == "1" and total > 1:
+                rest = re.sub(r"\b(row|line|cell|period|return|price)\b", r"\1s", rest, count=1)
+            first = f"{match[1]}{total:,}{rest}"
+        merged.append(first)
+    return tuple(merged)

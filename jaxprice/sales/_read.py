@@ -139,9 +139,10 @@ def read_sales(
                 "can change them. Pass the other options with the file."
             )
         return _with_cost(_priced_alone(source) if category else source, cost, margin, True)
-    # What is not a file is the name of a sheet.
-    held = prices if isinstance(prices, str) and not os.path.exists(prices) else rereadable(prices)
-    source, options["prices"] = rereadable(source), held
+    # A name that is no file's may be a sheet's.
+    if not isinstance(prices, str) or (os.path.exists(prices) and not os.path.isdir(prices)):
+        options["prices"] = rereadable(prices)
+    source = rereadable(source)
     return _with_cost(_read_any_size(source, options), cost, margin, replaces=cost_column is None)
 
 

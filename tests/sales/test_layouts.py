@@ -258,6 +258,12 @@ def test_a_price_list_that_does_not_fit_is_refused(header, rows, phrase):
         with_list(rows, header)
 
 
+def test_a_price_with_no_store_is_not_taken_for_the_store_above():
+    rows = [[7, "B", DAYS[0], "", 3, 1], [7, "", DAYS[0], "", 2, 1], [7, "", DAYS[6], "", 2.5, 1]]
+    first, second = with_list(rows).series
+    assert (first.price.tolist(), second.price.tolist()) == ([2] * 6 + [2.5] * 6, [3] * 12)
+
+
 def test_the_sheet_of_prices_is_found_or_asked_for():
     listing = lambda price: [["sku", "price"], ["007", price]]
     content = workbook(Old=listing(2), Sold=UNITS, New=listing(3))

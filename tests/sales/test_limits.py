@@ -86,7 +86,7 @@ def test_a_file_too_large_to_hold_gives_the_same_in_parts(write, in_parts):
         dataclasses.asdict(dataclasses.replace(parts, notes=())),
         dataclasses.asdict(dataclasses.replace(whole, notes=())),
     )
-    assert noted(parts, "42 rows by --where") and noted(parts, "Left out 3 row")
+    assert noted(parts, "42 rows by --where") and noted(parts, "Left out 3 rows with negative")
 
 
 def test_a_large_file_keeps_its_row_numbers_and_takes_a_price_list(in_parts):

@@ -1,5 +1,6 @@
 """Pivot tables, which name a group once."""
 
+import numpy as np
 import polars as pl
 
 from .._headers import CATEGORIES, ITEMS, MEASURES, PLACES, TIMES, meaning_any, means_any, squashed
@@ -45,8 +46,9 @@ def _label_columns(table: Table, named: tuple[str, ...]) -> list[str]:
     for header in table.headers:
         is_label = means_any(header, *_GROUPS) or squashed(header) in wanted
         leads = leads and (is_label or not looks_numeric(table.column(header)))
-        # A category to the right of the product describes it, and a gap there is only a gap.
-        describes = means_any(header, *CATEGORIES) and meaning_any(labels, *ITEMS)
+        # Groups nest from left to right, so a gap after a product that is always written is a gap.
+        written = [one for one in meaning_any(labels, *ITEMS) if not table.column(one).has_nulls()]
+        describes = means_any(header, *CATEGORIES, *PLACES) and written
         leads = leads and not means_any(header, *TIMES)
         if (is_label or leads) and not (describes or means_any(header, *MEASURES)):
             labels.append(header)
@@ -56,7 +58,9 @@ def _label_columns(table: Table, named: tuple[str, ...]) -> list[str]:
 def _names_groups_once(table: Table, header: str, labels: list[str]) -> bool:
     """Whether a group opens at the top, and none opens twice within those around it."""
     opens = table.column(header).is_not_null()
-    if not opens[:3].any():  # A row of units or remarks may come first.
+    # A row of units or remarks may come before the first with a figure in it.
+    has_figure = [any(c.isdigit() for c in str(row)) for row in table.cells.head(3).rows()]
+    if not opens[: 1 + int(np.argmax(has_figure))].any():
         return False
     keys, varies = {"own": table.column(header)}, False
     for place, other in enumerate(labels):
