@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._numerics._small_systems import invert
 from ..control.periodic._plan_limits import Limits
 from ..control.periodic._plan_parts import over_problems
 from ..markets._demand import Form
@@ -55,6 +56,8 @@ def best_test(
     product_of = lambda left, right: jnp.matmul(left, right, precision="highest") / draws
     signal = product_of(sales, best_price - best_price.mean())
     spread = product_of(sales, sales.mT) + (size**2 + 1e-6) * np.eye(TEST_PERIODS, dtype=size.dtype)
-    explained = jnp.sum(signal * jnp.linalg.solve(spread, signal[..., None])[..., 0], axis=1)
+    # jaxlib's batched LAPACK waits on its own thread pool, and chunks side by side deadlock in it.
+    inverse, _ = jax.vmap(invert)(spread)
+    explained = jnp.sum(signal[:, :, None] * inverse * signal[:, None], axis=(1, 2))
     design = jnp.asarray(_DESIGNS)[jnp.argmax(explained)]
     return jnp.append(levels[design[:2]], design[2].astype(size.dtype))
