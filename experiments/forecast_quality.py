@@ -56,9 +56,12 @@ def ours(sales, cut, ahead):
     """Like each method: [mean, median, low, high] by series and period; and the series withheld."""
 
     def hidden(series):
-        future = series.first_period + np.arange(len(series.units)) >= cut
-        empty = None if series.out_of_stock is None else series.out_of_stock * ~future
-        return replace(series, units=np.where(future, np.nan, series.units), out_of_stock=empty)
+        periods = series.first_period + np.arange(len(series.units))
+        return replace(
+            series,
+            units=np.where(periods < cut, series.units, np.nan),
+            price=np.where(periods < cut + ahead, series.price, np.nan),
+        )
 
     forecasts = jp.forecast(replace(sales, series=tuple(map(hidden, sales.series))))
     rows = {series.name: row for row, series in enumerate(sales.series)}
@@ -154,8 +157,11 @@ def boosted_trees(sales, past, ahead, season):
     return np.maximum(result, 0)
 
 
-def compare(sales, ahead, cuts, trees=True):
-    """Rows of a table. Errors are shares of mean sales, over the periods that all methods cover."""
+def compare(sales, ahead, cuts, trees):
+    """Rows of a table. Errors are shares of mean sales, over the periods that all methods cover.
+
+    `trees` keeps LightGBM's forecasts by cut, or is None to leave it out.
+    """
     units, season = panel(sales, "units"), 7 if sales.period == "day" else 1
     if sales.series[0].out_of_stock is not None:
         # Demand is known only where the shelf stayed full.
@@ -171,8 +177,10 @@ def compare(sales, ahead, cuts, trees=True):
             "seasonal naive": seasonal_naive(past, ahead, season),
             "Croston": croston(past, ahead),
         }
-        if trees:
-            methods["LightGBM"] = boosted_trees(sales, past, ahead, season)
+        if trees is not None:
+            if cut not in trees:
+                trees[cut] = boosted_trees(sales, past, ahead, season)
+            methods["LightGBM"] = trees[cut]
         for name, result in methods.items():
             results.setdefault(name, []).append(result.reshape(4, -1))
         actual.append(truth[:, cut : cut + ahead].ravel())
@@ -201,12 +209,14 @@ def main():
         print("LightGBM is left out. It comes with jaxprice[benchmark].")
     if options.quick or not options.data:
         shop = simulated_shop(np.random.default_rng(0))
-        print_table(["simulated", *header], compare(shop, 7, [7], trees))
+        print_table(["simulated", *header], compare(shop, 7, [7], {} if trees else None))
         return
+    kept = {}
     for title, (name, reading, ahead, published, tuning) in TRIALS.items():
         sales = jp.read_sales(options.data / f"{name}.csv", **reading)
         cuts = tuning if options.tuning else published
-        print_table([title, *header], compare(sales, ahead, cuts, trees))
+        own = kept.setdefault((name, sales.period), {}) if trees else None
+        print_table([title, *header], compare(sales, ahead, cuts, own))
 
 
 if __name__ == "__main__":

@@ -44,6 +44,7 @@ FACTORS = {
     "slump a year ago": (np.where((WEEK >= 60) & (WEEK < 70), 0.1, 1), ""),
     "peak once": (np.where(WEEK == 64, 3, 1), ""),
     "yearly peak": (np.where(WEEK % 52 == 12, 3, 1), ""),
+    "yearly closure": (WEEK % 52 != 12, "each year"),
     "yearly month": (np.where((WEEK - 12) % 52 < 4, 2, 1), ""),
 }
 

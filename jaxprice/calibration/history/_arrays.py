@@ -29,6 +29,13 @@ def time_of_year(periods: Places, origin: int, year: float) -> Places:
     return ((periods - origin + 0.5) % year).astype(int)
 
 
+def lengths_of_year(year: float) -> list[float]:
+    """The periods after which a feast may return: some keep their date, and some their weekday."""
+    if year < 4:
+        return []
+    return sorted({year, *(float(round(year * days / 365.25)) for days in (364, 365))})[::-1]
+
+
 def ramps(count: int, first: int, last: int, pieces: int) -> Float[np.ndarray, "periods pieces"]:
     """Columns that rise from 0 to 1 in turn between two periods, and sum to a broken line."""
     progress = (np.arange(count) - first) * (pieces / max(last - first, 1))

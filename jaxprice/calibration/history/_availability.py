@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...sales._sales import Sales, Series
-from ._arrays import Flags, Periods, Places, runs, time_of_year
+from ._arrays import Flags, Periods, Places, lengths_of_year, runs, time_of_year
 
 # Zeros count as "not on sale" where chance would give them less often than this. Inside a history
 # there are many places for a run to start, so the bar is higher there.
@@ -18,6 +18,8 @@ _SHORTEST_RUN = 3
 _NEIGHBOURS = 20
 # A day that is closed may still open for the odd occasion.
 _MOSTLY = 0.85
+# A covariate with no more values than this may mark the closed periods.
+_MOST_LEVELS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,7 @@ def find_availability(sales: Sales, series: Series, seen: Flags, end: int) -> Av
     for column, name in enumerate(sales.covariate_names):
         values = series.covariates[:, column]
         levels = np.unique(values[seen & np.isfinite(values)])
-        for level in levels if len(levels) == 2 else ():
+        for level in levels if 2 <= len(levels) <= _MOST_LEVELS else ():
             own = values == level
             if not (sold & own).any() and _is_closed(own, trading & ~off, sold):
                 flags[column] = level
@@ -100,6 +102,14 @@ def find_availability(sales: Sales, series: Series, seen: Flags, end: int) -> Av
         )
     else:
         notes += _describe_silences(series, silent, selling)
+        year, closed = _yearly_closures(open_ & ~silent, sold, end, year)
+        if closed.any():
+            season[time_of_year(np.flatnonzero(closed), end, year)] = 0
+            off |= closed
+            notes.append(
+                f"Taken as closed at the time of {series.times[np.flatnonzero(closed)[-1]]} each "
+                "year: nothing ever sold then."
+            )
     if withdrawn:
         notes.append(f"Taken as withdrawn: nothing sold after {series.times[selling[-1]]}.")
     return Availability(off | silent, end, year, weekdays, flags, season, withdrawn, tuple(notes))
@@ -169,6 +179,22 @@ def _season(
     open_years = np.bincount(times, trading[places], minlength=int(year) + 1)
     seen = np.flatnonzero(years)
     return np.interp(np.arange(len(years)), seen, open_years[seen] / years[seen], period=year)
+
+
+def _yearly_closures(trading: Flags, sold: Flags, end: int, year: float) -> tuple[float, Flags]:
+    """The length of the year, and the short closures that came in every one."""
+    places, best = np.flatnonzero(trading), (year, np.zeros(len(sold), bool))
+    for length in lengths_of_year(year):
+        times = time_of_year(places, end, length)
+        years = np.bincount(times)
+        closed = ((years >= 2) & (np.bincount(times, sold[places]) == 0))[times]
+        if closed.sum() > best[1].sum():
+            others = int(np.sum(~sold[places] & ~closed))
+            chance = chance_of_silence(int(years[times[closed]].min()), others, len(places))
+            # Any time of the year could have been the one.
+            if chance * length < 10 * _BY_CHANCE:
+                best = length, np.isin(np.arange(len(sold)), places[closed])
+    return best
 
 
 def _describe_silences(series: Series, silent: Flags, selling: Places) -> list[str]:

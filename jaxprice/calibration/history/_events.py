@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ._arrays import Periods, Places, median, time_of_year
+from ._arrays import Periods, Places, lengths_of_year, median, time_of_year
 from ._pilot import TREND, Pilot, choose_level
 
 # An event must stand out by this many standard errors, since hundreds are tried, and be this large
@@ -181,10 +181,7 @@ def _scan(pilot: Pilot, places: Places, log_price: Periods) -> tuple[Places, Pla
 def _find_peaks(
     pilot: Pilot, plain: Pilot, spells: int, end: int, year: float
 ) -> tuple[float, Places]:
-    """The length of the year, and the times in it at which every past year stood out alike.
-
-    Some feasts keep their date and some their weekday, so a year of 52 weeks is tried too.
-    """
+    """The length of the year, and the times in it at which every past year stood out alike."""
     places = np.flatnonzero(plain.used & ~plain.seen.censored)
     best = year, np.empty(0, int), 0.0
     if year < 4 or len(places) == 0 or places[-1] - places[0] < year - 1:
@@ -195,8 +192,7 @@ def _find_peaks(
         excess = excess + pilot.regressors.columns[:, -spells:] @ pilot.coefficients[-spells:]
     excess = excess[places] - median(excess[places])
     scores = excess / np.sqrt(working.variance[places])
-    in_weeks = year * 364 / 365.25
-    for length in (year, *[float(round(in_weeks))] * (year > 50)):
+    for length in lengths_of_year(year):
         times = time_of_year(places, end, length)
         years = np.maximum(np.bincount(times), 1)
         clear = np.bincount(times, np.sign(scores) * (np.abs(scores) > _PEAK_EACH_YEAR))

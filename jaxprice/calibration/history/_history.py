@@ -16,6 +16,10 @@ from ._prices import SAME_PRICE, connected_range, price_level, usable_prices
 
 # A shelf that was empty for more of the period than this gives a bound on demand, not a rate.
 _MOSTLY_EMPTY = 0.9
+# An odd price gives no support beyond this gap from the others, in logs and as a share of their
+# range. Deep promotions stay within it. Beyond the second pair it is not even fitted.
+_UNSUPPORTED = (0.25, 0.9)
+_UNFITTED = (0.5, 1.5)
 # Sales needed between others at the same price, where periods without a sale have no price.
 _LEAST_INNER_SALES = 8
 # The drift in a slow seller's demand is taken to be of the size usual in a fast one's: these are
@@ -93,7 +97,7 @@ class History:
     @property
     def supported_range(self) -> tuple[float, float]:
         """The range of prices in today's money, less any odd ones far from the rest."""
-        return connected_range(self.price[self.learned_from], 0.2, 0.7)
+        return connected_range(self.price[self.learned_from], *_UNSUPPORTED)
 
     def in_todays_money(self, prices: Periods, periods: Places) -> Periods:
         """Prices as `price` would hold them in these periods, which may lie beyond the series."""
@@ -234,7 +238,7 @@ def _informative(
 
 def _odd_prices(price: Periods, fitted: Flags, units: Periods) -> Flags:
     """Periods priced so far from a well-tried range that they alone would decide the slope."""
-    low, high = connected_range(price[fitted], 0.5, 1.5)
+    low, high = connected_range(price[fitted], *_UNFITTED)
     odd = fitted & ((price < low) | (price > high))
     return odd & (high > 1.05 * low) & (units[fitted & ~odd] > 0).any()
 

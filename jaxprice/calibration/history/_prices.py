@@ -11,10 +11,9 @@ _STRAY_PRICE = 8.0
 # Slower inflation, in logs a year, or less of it in all, does not disturb a fit.
 _LEAST_INFLATION = 0.02
 _LEAST_RISE = 0.04
-# The share of the variance of log costs, or without costs of log prices, that a straight line must
-# explain. A price alone must also rise in many steps: one or two are a change of policy.
-_STEADY_COSTS = 0.8
-_STEADY_PRICES = 0.6
+# The share of the variance of log costs, or without costs of the usual log price, that a straight
+# line must explain. A price alone must also rise in many steps: one or two are a change of policy.
+_STEADY = 0.8
 # A promotion is at least this far below the regular price, and lasts six weeks at most.
 _LEAST_CUT = 0.05
 _LONGEST_PROMOTION = 6 / 52
@@ -45,7 +44,7 @@ def price_level(series: Series, priced: Flags, end: int, year: float) -> tuple[P
     if len(places) < 12 or places[-1] - places[0] < year / 2:
         return none
     log_price = np.log(series.price[places])
-    rate, explained = _line(places, log_price)
+    rate, _ = _line(places, log_price)
     span = places[-1] - places[0]
     if rate * year < _LEAST_INFLATION or rate * span < _LEAST_RISE:
         return none
@@ -54,7 +53,7 @@ def price_level(series: Series, priced: Flags, end: int, year: float) -> tuple[P
     if len(costed) >= len(places) / 2 and np.ptp(series.cost[costed]) > 0:
         log_cost = np.log(series.cost[costed])
         cost_rate, explained = _line(costed, log_cost)
-        if explained < _STEADY_COSTS or cost_rate * year < _LEAST_INFLATION:
+        if explained < _STEADY or cost_rate * year < _LEAST_INFLATION:
             return none
         # Inflation comes in waves, so the level may bend once a year.
         pieces = ramps(count, costed[0], costed[-1], max(int(span / year), 1))
@@ -83,7 +82,7 @@ def _rises_steadily(places: np.ndarray, log_price: np.ndarray, rate: float) -> b
     usual = np.array([median(log_price[part]) for part in parts])
     rises = np.diff(usual)
     steady = np.sum(rises > 0.25 * rate * np.diff(times)) >= 3 and rises.max() < 0.5 * rises.sum()
-    return bool(steady and _line(times, usual)[1] > (1 + _STEADY_PRICES) / 2)
+    return bool(steady and _line(times, usual)[1] > _STEADY)
 
 
 def connected_range(prices: np.ndarray, least_gap: float, share: float) -> tuple[float, float]:

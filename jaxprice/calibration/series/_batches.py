@@ -21,6 +21,9 @@ _CPU_CHUNK = 2048
 _ACCELERATOR_CHUNK = 65536
 # Compiling another length costs about as much as fitting this many periods.
 _COMPILE_COST = 150_000
+# The likelihood takes the shape of the drift as known, and so is too narrow where there is much of
+# it. This factor times the drift's share of the noise brings 90% intervals from 84% to their level.
+_DRIFT_DOUBT = 0.6
 
 _PER_PERIOD = ("weight", "surprises")
 _PER_FORM = ("form", "response", "log_odds", "noise")
@@ -68,8 +71,11 @@ def gather_evidence(
     # The filter saw each control's coefficient less its prior mean.
     means = np.array([design.control_mean for design in designs], dtype)
     fields["loadings"][..., :-2, 0] += means[:, None, None, None]
-    doubt = np.array([design.history.instrument_doubt for design in designs], dtype)
-    fields["gram"] /= doubt.reshape(-1, *[1] * (fields["gram"].ndim - 1))
+    doubt = np.array([design.history.instrument_doubt for design in designs])[:, None, None, None]
+    known = np.array([np.median(d.history.noise[d.history.learned_from]) for d in designs])
+    white, drift = fields["noise"][..., 0], fields["noise"][..., 1:3].sum(axis=-1)
+    doubt = doubt * (1 + _DRIFT_DOUBT * drift / (drift + white * known[:, None, None, None]))
+    fields["gram"] /= doubt[..., None, None].astype(dtype)
     return Evidence(**fields)
 
 

@@ -85,7 +85,7 @@ def refusal_after_fit(model: Model, file_end: int) -> str | None:
         return stale
     if history.availability.withdrawn:
         return f"{history.availability.notes[-1]} If it is back on sale, add those sales."
-    if history.availability.season[:2].max() < 0.5:
+    if history.availability.season[:3].max() < 0.5:
         return (
             "It is out of season: nothing sold at this time of year in past years. Run this again "
             "when the season starts."

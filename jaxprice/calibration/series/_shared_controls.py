@@ -35,6 +35,8 @@ def share_controls(designs: list[Design]) -> list[Design]:
         return designs
     parts = (_likelihood(design, shared) for design in designs)
     precision, moment, size = map(np.array, zip(*parts, strict=True))
+    broken = ~np.isfinite(precision.sum(axis=(1, 2)) + moment.sum(axis=1))
+    precision[broken], moment[broken] = 0, 0
     # Effects are compared per unit of the file's own column, in one scale for all series.
     size /= np.median(size, axis=0)
     default = layout.spread[shared]
