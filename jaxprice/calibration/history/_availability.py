@@ -18,6 +18,8 @@ _SHORTEST_RUN = 3
 _NEIGHBOURS = 20
 # A day that is closed may still open for the odd occasion.
 _MOSTLY = 0.85
+# Out of season, leftovers may still sell up to this share of what a busy period does.
+_TRICKLE = 0.04
 # A covariate with no more values than this may mark the closed periods.
 _MOST_LEVELS = 4
 
@@ -61,8 +63,12 @@ def find_availability(sales: Sales, series: Series, seen: Flags, end: int) -> Av
     sold = seen & (series.units > 0)
     weekdays, flags = np.ones(7), np.full(len(sales.covariate_names), np.nan)
     season, off, notes = np.ones(int(year) + 1), np.zeros(count, bool), []
-    absent = ~series.recorded & (np.arange(count) < end)
-    if not (seen & ~sold).any() and absent.sum() < _SHORTEST_RUN:
+    absent, gaps = ~series.recorded & (np.arange(count) < end), np.zeros(count, bool)
+    for start, stop in runs(absent):
+        gaps[start:stop] = stop - start >= _SHORTEST_RUN
+    busy = np.sort(series.units[sold])[-max(int(sold.sum()) // 10, 1)]
+    brisk = sold & (series.units > _TRICKLE * busy)
+    if not (seen & ~brisk).any() and not (absent if sales.period == "day" else gaps).any():
         return Availability(off, end, year, weekdays, flags, season, False, ())
 
     # Closed days would break up no run, but would make every run look likelier, and the reverse.
@@ -86,11 +92,12 @@ def find_availability(sales: Sales, series: Series, seen: Flags, end: int) -> Av
                 notes.append(f"Taken as closed whenever {name} is {level:g}: nothing ever sold.")
 
     open_ = seen & ~off
-    silent = _long_silences(series, open_, sold & open_)
-    for start, stop in runs(absent):
-        absent[start:stop] = stop - start >= _SHORTEST_RUN
-    pauses, selling = silent | absent, np.flatnonzero(sold & open_)
-    seasonal = _season(pauses, open_ & ~silent, selling, end, year)
+    for selling_flags in (brisk, sold) if np.sum(sold & ~brisk) >= _SHORTEST_RUN else (sold,):
+        silent = _long_silences(series, open_, selling_flags & open_)
+        selling = np.flatnonzero(selling_flags & open_)
+        seasonal = _season(silent | gaps, open_ & ~silent, selling, end, year)
+        if seasonal is not None:
+            break
     last_silence = np.flatnonzero(silent[selling[-1] :]) + selling[-1]
     withdrawn = len(last_silence) > 0
     if seasonal is not None:
@@ -98,7 +105,7 @@ def find_availability(sales: Sales, series: Series, seen: Flags, end: int) -> Av
         missed = np.sum(season[time_of_year(last_silence, end, year)] > 0.5)
         withdrawn = bool(missed >= max(_SHORTEST_RUN, year / 12))
         notes.append(
-            "Taken as out of season at the times of year when it sold nothing in past years."
+            "Taken as out of season at the times of year when it sold next to nothing before."
         )
     else:
         notes += _describe_silences(series, silent, selling)

@@ -7,12 +7,17 @@ import numpy as np
 from jaxtyping import Float
 
 from ._arrays import Periods, Places, lengths_of_year, median, time_of_year
-from ._pilot import TREND, Pilot, choose_level
+from ._laws import Counts
+from ._pilot import RESTLESS, TREND, Pilot, choose_level
 
 # An event must stand out by this many standard errors, since hundreds are tried, and be this large
 # in logs. The drifting level follows smaller ones well enough.
 _STANDS_OUT = 4.5
 _LEAST_EVENT = 0.35
+# Real sales have runs of good and bad weeks that pass any test of significance, and do not last.
+_EVENT_OVER_NOISE = 3.0
+# The level of a few counts is slow to follow a step, and there are fewer steps to try than spells.
+_STEP_IN_COUNTS = 3.6
 # Shorter spells are outliers, and longer ones are two steps.
 _SHORTEST_SPELL = 3
 _LONGEST_SPELL = 16
@@ -24,6 +29,10 @@ _PEAK_EACH_YEAR = 2.0
 _LEAST_PEAK = 0.2
 # Less growth than this over the whole history, in logs, is left to the level.
 _LEAST_GROWTH = 0.15
+# The filter's level returns to its mean. One that wandered this far, in logs and in deviations of
+# the noise, has no mean to return to, as over a product's life. The pilot's level is then an event.
+_WANDERED = 0.8
+_ABOVE_NOISE = 6.0
 
 
 class Spell(NamedTuple):
@@ -41,7 +50,10 @@ class Events:
     Attributes:
         end: One past the last period of the history.
         growth: Per period, in the history.
-        coming_growth: Per period, at its end. It fades over as many periods as it has lasted.
+        coming_growth: Per period, at its end. It fades over as many periods as it has lasted,
+            or with `bends` over about three of them.
+        lasted: The periods since the first one that was fitted.
+        bends: A level that wandered far, at even steps over those periods; otherwise empty.
         peaks: By `time_of_year` from `end`, in a year of `year` periods.
     """
 
@@ -50,13 +62,17 @@ class Events:
     growth: float
     coming_growth: float
     lasted: int
+    bends: Float[np.ndarray, " knots"]
     peaks: Float[np.ndarray, " year"]
     year: float
 
     def at(self, periods: Places) -> Periods:
         ahead = periods - (self.end - 1)
-        faded = -self.lasted * np.expm1(-np.maximum(ahead, 0) / self.lasted)
+        life = self.lasted / max(len(self.bends) / 3, 1)
+        faded = -life * np.expm1(-np.maximum(ahead, 0) / life)
         total = self.growth * np.clip(ahead, -self.lasted, 0) + self.coming_growth * faded
+        if len(self.bends):
+            total += np.interp(periods, self._knots(), self.bends)
         for start, stop, size in self.spells:
             lasting = stop >= self.end
             total += size * ((periods >= start) * (lasting | (periods < stop)) - 1.0 * lasting)
@@ -66,6 +82,8 @@ class Events:
         """The variance of log demand in coming periods, since a young step may yet be undone."""
         ahead = np.maximum(periods - (self.end - 1), 0)
         variance = (self.coming_growth * np.minimum(ahead, self.lasted) / 4) ** 2
+        if len(self.bends):
+            variance += np.sum(np.diff(self.bends) ** 2) / self.lasted * ahead / 2
         for start, stop, size in self.spells:
             if stop >= self.end:
                 age = self.end - start
@@ -73,8 +91,12 @@ class Events:
         return variance + (self.peaks[time_of_year(periods, self.end, self.year)] / 8) ** 2
 
     def breaks(self) -> list[int]:
-        """The periods at which the level jumps."""
-        return [at for spell in self.spells for at in spell[:2] if 0 < at < self.end]
+        """The periods at which the level moves for good."""
+        edges = [spell.start for spell in self.spells if spell.stop >= self.end]
+        return [at for at in (*edges, *map(int, self._knots()[1:-1])) if 0 < at < self.end]
+
+    def _knots(self) -> Float[np.ndarray, " knots"]:
+        return np.linspace(self.end - 1 - self.lasted, self.end - 1, len(self.bends))
 
 
 def find_events(plain: Pilot, log_price: Periods, end: int, year: float) -> tuple[Pilot, Events]:
@@ -86,7 +108,7 @@ def find_events(plain: Pilot, log_price: Periods, end: int, year: float) -> tupl
         columns = time_of_year(periods, end, year)[:, None] == times
         peaked = plain.refit(regressors=plain.regressors.with_events(columns))
         pilot, spans = _find_spells(peaked, log_price, end)
-    pilot, has_trend = choose_level(pilot)
+    pilot, has_trend, has_spells = choose_level(pilot, len(spans))
 
     sizes = pilot.coefficients[len(plain.coefficients) :]
     peaks = np.zeros(int(year) + 1)
@@ -94,15 +116,33 @@ def find_events(plain: Pilot, log_price: Periods, end: int, year: float) -> tupl
     spells = [
         Spell(*span, float(size)) for span, size in zip(spans, sizes[len(times) :], strict=True)
     ]
-    first, last = np.flatnonzero(plain.used)[[0, -1]].tolist()
-    growth = coming = 0.0
-    if has_trend and abs(pilot.coefficients[TREND]) * (last - first) > _LEAST_GROWTH:
-        growth = float(pilot.coefficients[TREND])
-        # Growth that has levelled off is not carried on.
-        bends = pilot.coefficients[pilot.regressors.level]
-        recent = bends[-max(len(bends) // 4, 1) :].mean() * len(bends) / (last - first)
-        coming = growth * float(np.clip(1 + recent / growth, 0, 1))
-    return pilot, Events(end, tuple(spells), growth, coming, max(end - 1 - first, 1), peaks, year)
+    first = int(np.flatnonzero(plain.used)[0])
+    lasted = max(end - 1 - first, 1)
+    growth, coming, bends = _growth(pilot, has_trend, first, end)
+    return pilot, Events(
+        end, tuple(spells) * has_spells, growth, coming, lasted, bends, peaks, year
+    )
+
+
+def _growth(pilot: Pilot, has_trend: bool, first: int, end: int) -> tuple[float, float, np.ndarray]:
+    """The `growth`, `coming_growth` and `bends` of `Events`."""
+    regressors, last = pilot.regressors, int(np.flatnonzero(pilot.used)[-1])
+    span, rises = max(last - first, 1), pilot.coefficients[regressors.level]
+    growth = float(pilot.coefficients[TREND])
+    growth *= has_trend and abs(growth) * span > _LEAST_GROWTH
+    slopes = growth + rises * len(rises) / span
+    level = regressors.columns[:, regressors.level] @ rises
+    noise = np.sqrt(median(pilot.working()[0].variance[pilot.used]))
+    is_restless = regressors.spread[regressors.level][0] > 0.99 * RESTLESS * regressors.walk
+    if is_restless and np.ptp(level) > max(_WANDERED, _ABOVE_NOISE * noise):
+        bends = np.interp(np.linspace(first, end - 1, len(rises) + 1), np.arange(len(level)), level)
+        # Only what the last two pieces agree on is carried on.
+        coming = np.median([0, *slopes[-2:]]) if len(slopes) > 1 else 0.0
+        clear = abs(coming) * span / len(rises) > _LEAST_GROWTH
+        return growth, float(coming * clear), bends
+    # Growth that has levelled off is not carried on.
+    coming = np.median([0, growth, slopes[-max(len(slopes) // 4, 1) :].mean()])
+    return growth, float(coming), np.empty(0)
 
 
 def _find_spells(pilot: Pilot, log_price: Periods, end: int) -> tuple[Pilot, list[tuple[int, int]]]:
@@ -112,7 +152,7 @@ def _find_spells(pilot: Pilot, log_price: Periods, end: int) -> tuple[Pilot, lis
         places = np.flatnonzero(pilot.used)
         starts, stops, scores = _scan(pilot, places, log_price[places])
         best = int(scores.argmax())
-        if scores[best] < _STANDS_OUT - 1:
+        if scores[best] < _STEP_IN_COUNTS - 0.5:
             break
         short = stops - starts < _SHORTEST_SPELL
         if short[best]:
@@ -131,7 +171,9 @@ def _find_spells(pilot: Pilot, log_price: Periods, end: int) -> tuple[Pilot, lis
         column = (periods >= span[0]) & ((periods < span[1]) | (span[1] == end))
         trial = pilot.refit(regressors=pilot.regressors.with_events(column[:, None])).refit()
         size, error = abs(trial.coefficients[-1]), np.sqrt(np.linalg.inv(trial.precision)[-1, -1])
-        if size < max(_LEAST_EVENT, _STANDS_OUT * error * trial.persistence()):
+        bar = _STEP_IN_COUNTS if span[1] == end and isinstance(pilot.law, Counts) else _STANDS_OUT
+        least = max(_LEAST_EVENT, _EVENT_OVER_NOISE * np.sqrt(trial.law.usual_noise))
+        if size < max(least, bar * error * trial.persistence()):
             break
         pilot = trial
         spans.append(span)

@@ -22,9 +22,6 @@ _UNSUPPORTED = (0.25, 0.9)
 _UNFITTED = (0.5, 1.5)
 # Sales needed between others at the same price, where periods without a sale have no price.
 _LEAST_INNER_SALES = 8
-# The drift in a slow seller's demand is taken to be of the size usual in a fast one's: these are
-# the least and the most that its noise beyond counting may count for, as variances.
-_USUAL_NOISE = (0.02, 0.15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +42,7 @@ class History:
         seen: The units, with what empty shelves hid.
         log_units: A normal observation of log demand. For large sales it is just their log.
         anchor: The log demand at which that was linearised, or else `log_units`.
-        noise: Its variance, over `usual_noise`.
-        usual_noise: The variance of an ordinary period's log units, beyond that of counting.
+        noise: Its variance, over the law's `usual_noise`.
         credit: How much of a period it counts as: 0 if not usable, and under 1 for a lower bound.
         outliers: Usable periods that the pilot found far from all others.
         yearly: Whether there is a year of history to learn a season from.
@@ -69,7 +65,6 @@ class History:
     log_units: Periods
     anchor: Periods
     noise: Periods
-    usual_noise: float
     credit: Periods
     outliers: Flags
     extras: Extras
@@ -78,6 +73,10 @@ class History:
     availability: Availability
     instrument_strength: float
     instrument_doubt: float
+
+    @property
+    def usual_noise(self) -> float:
+        return self.law.usual_noise
 
     @property
     def response(self) -> Periods:
@@ -172,11 +171,6 @@ def make_history(
     pilot, events = find_events(plain, log_price, end, year)
 
     working, _ = pilot.working()
-    usual = (
-        np.clip(pilot.law.excess, *_USUAL_NOISE)
-        if isinstance(pilot.law, Counts)
-        else pilot.law.variance
-    )
     return History(
         series=series,
         layout=layout,
@@ -191,8 +185,7 @@ def make_history(
         seen=seen,
         log_units=working.response,
         anchor=pilot.log_mean if is_count else np.where(bounded, pilot.log_mean, working.response),
-        noise=working.variance / usual,
-        usual_noise=float(usual),
+        noise=working.variance / pilot.law.usual_noise,
         credit=working.credit * usable,
         outliers=fitted & ~pilot.used,
         extras=extras,

@@ -20,6 +20,9 @@ _ON_GRID = 0.8
 # The pilot's shape of demand is no more exact than this, in logs.
 _LEAST_NOISE = 0.03
 _DISPERSIONS = np.array([0.002, 0.01, 0.025, 0.05, 0.1, 0.17, 0.3, 0.5, 0.8, 1.4, 2.5])
+# The drift in a slow seller's demand is taken to be of the size usual in a fast one's: these are
+# the least and the most that its noise beyond counting may count for, as variances.
+_USUAL_NOISE = (0.02, 0.15)
 # Idle periods must raise the log likelihood by this much to be believed.
 _IDLE_COST = 2.0
 
@@ -53,6 +56,11 @@ class LogNormal(NamedTuple):
 
     variance: float
     floor: float
+
+    @property
+    def usual_noise(self) -> float:
+        """The variance of an ordinary period's log units, beyond that of counting."""
+        return self.variance
 
     def working(self, seen: Seen, log_mean: Periods) -> Working:
         response = np.log(np.where(seen.units > 0, seen.units, self.floor) / seen.exposure)
@@ -99,6 +107,10 @@ class Counts(NamedTuple):
     @property
     def excess(self) -> float:
         return (self.dispersion + self.idle) / (1 - self.idle)
+
+    @property
+    def usual_noise(self) -> float:
+        return float(np.clip(self.excess, *_USUAL_NOISE))
 
     def chance_of_sale(self, mean: Periods) -> Periods:
         """At a mean in counts."""

@@ -19,8 +19,9 @@ Columns = Float[np.ndarray, "periods columns"]
 # The level may bend every so many periods, but in no more pieces than this.
 _PIECE = 8
 _MOST_PIECES = 24
-# The level's random walk, as its deviation over a week: still, usual and restless.
-WALKS = np.array([0.003, 0.015, 0.045])
+# The level's random walk, as its deviation over a week: still, usual, restless and wild.
+_WALKS = np.array([0.003, 0.015, 0.045, 0.12])
+RESTLESS = float(_WALKS[2])
 # The prior deviation of growth in a week: about 35% a year.
 _GROWTH = 0.006
 # The prior deviations of log price, its square, two reference gaps, a gap's size, and what an
@@ -28,6 +29,9 @@ _GROWTH = 0.006
 _PRICE_SPREAD = np.array([4.0, 1.5, 1.5, 1.5, 0.8, 0.4])
 _SEASON_SPREAD = 0.2
 _EVENT_SPREAD = 3.0
+# Log prior odds. A spell was picked from many places, and a false trend enters every forecast.
+_SPELL_COST = 4.0
+_TREND_COST = 1.5
 # The first columns are the trend, then the pieces of the level.
 TREND = 0
 
@@ -157,20 +161,27 @@ class Pilot:
         return float(np.sqrt((1 + correlation) / (1 - correlation)))
 
 
-def choose_level(pilot: Pilot) -> tuple[Pilot, bool]:
-    """The fit with the likeliest random walk, and whether a trend beats every walk without one."""
+def choose_level(pilot: Pilot, spells: int) -> tuple[Pilot, bool, bool]:
+    """The fit with the likeliest random walk, whether it has a trend, and whether it has spells.
+
+    The last `spells` columns are spells, which may only be a staircase under a smooth curve.
+    """
     working, weight = pilot.working()
     regressors = pilot.regressors
     weighted = regressors.columns.T * (weight / pilot.persistence() ** 2)
     gram, moment = weighted @ regressors.columns, weighted @ (working.response - pilot.origin)
-    options = [regressors.with_level(walk, trend) for trend in (False, True) for walk in WALKS]
+    options = [regressors.with_level(walk, trend) for trend in (False, True) for walk in _WALKS]
     spreads = np.array([option.spread for option in options])
+    if spells:
+        smooth = np.where(np.arange(len(gram)) < len(gram) - spells, 1, 1e-6)
+        spreads = np.vstack([spreads, spreads * smooth])
     scaled = gram * spreads[:, None] * spreads[..., None] + np.eye(len(gram))
     moments = moment * spreads
     explained = np.sum(moments * np.linalg.solve(scaled, moments[..., None])[..., 0], axis=1)
-    evidence = (explained - np.linalg.slogdet(scaled)[1]) / 2
-    chances = np.exp(evidence - evidence.max()).reshape(2, -1)
-    # Most products have no trend, and a false one is carried into every forecast.
-    has_trend = bool(chances[1].sum() > 4 * chances[0].sum())
-    best = options[has_trend * len(WALKS) + int(chances[int(has_trend)].argmax())]
-    return pilot.refit(regressors=best), has_trend
+    evidence = ((explained - np.linalg.slogdet(scaled)[1]) / 2).reshape(-1, 2, len(_WALKS))
+    evidence[0] -= _SPELL_COST * spells
+    evidence[:, 1] -= _TREND_COST
+    best = int(evidence.argmax())
+    without_spells, has_trend, _ = np.unravel_index(best, evidence.shape)
+    pilot = pilot.refit(regressors=regressors._replace(spread=spreads[best]))
+    return pilot, bool(has_trend), not without_spells

@@ -87,7 +87,7 @@ def refusal_after_fit(model: Model, file_end: int) -> str | None:
         return f"{history.availability.notes[-1]} If it is back on sale, add those sales."
     if history.availability.season[:3].max() < 0.5:
         return (
-            "It is out of season: nothing sold at this time of year in past years. Run this again "
+            "It is out of season: next to nothing sold at this time in past years. Run this again "
             "when the season starts."
         )
     if history.price_blind:

@@ -17,6 +17,7 @@ _DRAWS = 1024
 _NORMAL_PERIODS = 40
 # A linear demand for a few units is not taken below this share of its mean: a sale stays possible.
 _LEAST_RATE = 0.02
+_RECURRING = 4
 
 # The mean, the median and the two ends of the interval.
 Summary = Float[np.ndarray, "4 periods"]
@@ -114,7 +115,16 @@ def _summarise(
         outcomes = outcomes * (random.random(outcomes.shape) < chance[:, None])
     method = "linear" if design.counts is None else "nearest"
     ends = np.quantile(outcomes, [0.5, 0.05, 0.95], axis=1, method=method)
-    return np.vstack([mean * factor * chance, ends])
+    return np.vstack([mean * factor * chance * (1 - _share_of_blanks(design)), ends])
+
+
+def _share_of_blanks(design: Design) -> float:
+    """How often a large seller sold nothing for no known reason, if that keeps happening.
+
+    The fit sets such periods aside, and the interval has them among the past surprises.
+    """
+    blanks = design.history.seen.units[design.history.learned_from] == 0
+    return float(blanks.mean()) if design.counts is None and blanks.sum() >= _RECURRING else 0.0
 
 
 def _surprises(design: Design, run: Replay, sample: Sample) -> Float[np.ndarray, " draws"]:

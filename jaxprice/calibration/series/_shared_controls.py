@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from ..history._pilot import WALKS, make_regressors
+from ..history._pilot import RESTLESS, make_regressors
 from ._design import Design
 
 Effects = Float[np.ndarray, "series effects"]
@@ -65,7 +65,7 @@ def _likelihood(design: Design, shared: slice) -> tuple[np.ndarray, np.ndarray, 
         layout.is_yearly,
         weight > 0,
         layout.periods_per_year,
-    ).with_level(WALKS[-1], trend=False)
+    ).with_level(RESTLESS, trend=False)
     own = np.zeros(len(spread), bool)
     own[-controls.shape[1] :][shared] = True
     rest, kept = columns[:, ~own], np.column_stack([columns[:, own], design.responses()[-1]])
