@@ -48,6 +48,7 @@ nav:
       - models/repricing.md
       - models/learning.md
       - models/calibration.md
+      - models/histories.md
       - models/advice.md
   - Results:
       - benchmarks.md

@@ -195,8 +195,10 @@ def choose_law(units: Float[np.ndarray, " sales"]) -> Law:
     if len(sold) < (1 - _MANY_ZEROS) * len(units):
         # Goods sold by weight are counted in steps too fine to matter.
         return Counts(step or median(sold) / 50, 0.3, 0.0)
-    # A standing order is steadier than any count.
-    if step is not None and typical < _FEW_COUNTS * step and units.var() > 0.4 * step * typical:
+    # A product may start or end slow. A standing order is steadier than any count.
+    tenth = max(len(sold) // 10, 5)
+    slowest = min(typical, median(sold[:tenth]), median(sold[-tenth:]))
+    if step is not None and slowest < _FEW_COUNTS * step and units.var() > 0.4 * step * typical:
         return Counts(step, 0.05, 0.0)
     return LogNormal(0.2**2, min(float(sold.min()) / 2, (step or np.inf) / 2, typical / 100))
 

@@ -22,8 +22,8 @@ _MOST_PIECES = 24
 # The level's random walk, as its deviation over a week: still, usual, restless and wild.
 _WALKS = np.array([0.003, 0.015, 0.045, 0.12])
 RESTLESS = float(_WALKS[2])
-# The prior deviation of growth in a week: about 35% a year.
-_GROWTH = 0.006
+# The prior deviation of growth in a week: a doubling in a year is within reach.
+_GROWTH = 0.012
 # The prior deviations of log price, its square, two reference gaps, a gap's size, and what an
 # unknown first reference price leaves in the first periods.
 _PRICE_SPREAD = np.array([4.0, 1.5, 1.5, 1.5, 0.8, 0.4])
