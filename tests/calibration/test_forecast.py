@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxprice as jp
 from jaxprice._errors import InputError
-from jaxprice.calibration._forecast import _times
+from jaxprice.sales._timeline import later_times
 from tests.calibration.helpers import (
     PLAIN,
     SYMMETRIC,
@@ -112,7 +112,7 @@ def test_an_unknown_covariate_widens_the_interval(shop):
     ],
 )
 def test_coming_periods_continue_the_calendar(times, period, later):
-    assert _times(times, period, 4) == [*times, *later]
+    assert later_times(times, period, 4) == [*times, *later]
 
 
 def test_beats_the_regression_on_real_sales(real_data):

@@ -20,6 +20,8 @@ _MOSTLY_EMPTY = 0.9
 # range. Deep promotions stay within it. Beyond the second pair it is not even fitted.
 _UNSUPPORTED = (0.25, 0.9)
 _UNFITTED = (0.5, 1.5)
+# A bound that demand clearly exceeds would only repeat the pilot's guess of by how much.
+_LEAST_CREDIT = 0.2
 # Sales needed between others at the same price, where periods without a sale have no price.
 _LEAST_INNER_SALES = 8
 
@@ -186,7 +188,7 @@ def make_history(
         log_units=working.response,
         anchor=pilot.log_mean if is_count else np.where(bounded, pilot.log_mean, working.response),
         noise=working.variance / pilot.law.usual_noise,
-        credit=working.credit * usable,
+        credit=working.credit * usable * (working.credit > _LEAST_CREDIT),
         outliers=fitted & ~pilot.used,
         extras=extras,
         yearly=yearly,

@@ -24,9 +24,10 @@ _WALKS = np.array([0.003, 0.015, 0.045, 0.12])
 RESTLESS = float(_WALKS[2])
 # The prior deviation of growth in a week: a doubling in a year is within reach.
 _GROWTH = 0.012
-# The prior deviations of log price, its square, two reference gaps, a gap's size, and what an
-# unknown first reference price leaves in the first periods.
-_PRICE_SPREAD = np.array([4.0, 1.5, 1.5, 1.5, 0.8, 0.4])
+# The prior deviations of log price, two reference gaps, a gap's size, what an unknown first
+# reference price leaves in the first periods, and three second-order terms. Those are wide, since a
+# linear demand of elasticity e bends by e² / 2 in logs.
+_PRICE_SPREAD = np.array([4.0, 1.5, 1.5, 0.8, 0.4, 4.0, 4.0, 2.0])
 _SEASON_SPREAD = 0.2
 _EVENT_SPREAD = 3.0
 # Log prior odds. A spell was picked from many places, and a false trend enters every forecast.
@@ -79,7 +80,8 @@ def make_regressors(
     price = log_price - log_price[used].mean()
     gaps = [price - _remembered(price, kept) for kept in (0.5, 0.8)]
     start = 0.7 ** np.maximum(np.arange(count) - first, 0)
-    prices = [price, price**2, *gaps, np.abs(gaps[0] + gaps[1]) / 2, start]
+    gap = (gaps[0] + gaps[1]) / 2
+    prices = [price, *gaps, np.abs(gap), start, price**2, price * gap, gap**2]
     columns = np.column_stack([trend, ramps(count, first, last, pieces) - 1, *prices, controls])
     walk = np.sqrt(weeks * max(last - first, 1) / pieces)
     controlled = control_spread * np.where(is_yearly, _SEASON_SPREAD, 1)
