@@ -197,7 +197,7 @@ def _yearly_closures(trading: Flags, sold: Flags, end: int, year: float) -> tupl
         closed = ((years >= 2) & (np.bincount(times, sold[places]) == 0))[times]
         if closed.sum() > best[1].sum():
             others = int(np.sum(~sold[places] & ~closed))
-            chance = chance_of_silence(int(years[times[closed]].min()), others, len(places))
+            chance = chance_of_silence(int(years[times[closed]].min()), others, np.sum(~closed))
             # Any time of the year could have been the one.
             if chance * length < 10 * _BY_CHANCE:
                 best = length, np.isin(np.arange(len(sold)), places[closed])
