@@ -23,9 +23,11 @@ _NET = f"net|netto|(?:ex|excl|excluding|before|pre|wo|without){_TAX}|afterdiscou
 _GROSS = f"gross|brutto|(?:inc|incl|including|after|with){_TAX}|(?:before|pre)discounts?"
 _PAID = (
     f"{_NET}|sales?|sell|selling|sold|paid|actual|final|promo|promotional|discounted|checkout"
-    "|charged|effective|reali[sz]ed|transaction|offer|special|aktions"
+    "|charged|effective|reali[sz]ed|transaction|offer|special|customer|now|aktions"
 )
-_LISTED = f"{_GROSS}|list|listen|regular|normal|base|retail|full|original|standard|catalog(?:ue)?"
+_LISTED = (
+    f"{_GROSS}|list|listen|regular|normal|base|retail|full|original|standard|catalog(?:ue)?|was"
+)
 _MONEY = (
     "revenues?|sales?|turnover|takings|amount|amt|total|subtotal|proceeds|gmv|money|spent|spend"
     "|(?:sales?|line)value|ext(?:ended)?price|umsatz|erlose?|betrag|summe|gesamt(?:preis)?"
@@ -56,7 +58,7 @@ _OF_ITEM = f"{_ITEM}|lineitem|productvariant"
 _STORE = "store|shop|outlet|branch|location|site|filiale|magasin|tienda|loja"
 _SALE = "invoice|order|transaction|receipt|ticket|bill|basket|rechnungs?|facture|factura"
 _DATE = "date|dates|datetime|timestamp|datum|fecha|дата"
-_COUNTER = f"{_NUMBER}|index|idx|of|iso|fiscal|retail|calendar|sales?"
+_COUNTER = f"{_NUMBER}|index|idx|of|iso|fiscal|financial|fin|trading|retail|calendar|sales?"
 _UNDONE = "cancell?ed|voided|void|refunded|returned|storniert"
 
 
@@ -114,7 +116,7 @@ _PATTERNS = {
     "item cost": "itemcost",
     "date": _around(_DATE, f"{_SALE}|sales?|sold|of|week|month|period|start|end|ending|utc|local")
     + "|(?:week|month|period)(?:start|starting|end|ending|beginning|commencing|of)"
-    + f"|(?:{_SALE}|sale)time|(?:created|sold|ordered)at|ds|dt",
+    + f"|(?:{_SALE}|sale)time|(?:created|sold|ordered)(?:at|on)|ds|dt",
     "sale date": f".*(?:{_SALE}|sale|sold|purchase|trans|txn|created|placed|bestell|kauf|beleg).*",
     "other date": ".*(?:ship|deliver|dispatch|fulfil|paid|pay|settle|due|updat|modif|cancel|refund"
     "|return|complet|clos|expir|birth|launch|export|print|load|liefer|versand|livraison).*",

@@ -274,3 +274,14 @@ def test_a_column_of_currencies_keeps_them_apart():
     abroad = lambda line: {**amazon(line), "currency": ["USD", "CAD"][line.number % 4 == 0]}
     refused(export(abroad), "another currency", "--where")
     assert len(read(export(abroad), where="currency=usd").series) == 3
+
+
+def test_a_product_rung_up_twice_does_not_make_its_amount_the_orders():
+    till = lambda line: {
+        "receipt": f"{line.number}-{line.name}",
+        "time": line.time,
+        "item": line.name,
+        "amount": line.price,
+    }
+    sales = read(export(till, [line for line in LINES for _ in range(line.units)]))
+    assert sales.series[0].price[:3].tolist() == [6, 7, 8]

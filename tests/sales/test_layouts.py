@@ -340,3 +340,16 @@ def test_gaps_are_not_taken_for_a_layout():
         [row[0], "" if rng.random() < 0.5 and i else row[1], *row[2:]] for i, row in enumerate(rows)
     ]
     refused(text(unnamed, ["date", "product", "price", "units"]), "have nothing under")
+
+
+def test_a_wide_sheet_of_takings_gives_prices_for_its_own_periods_alone():
+    units, price = np.arange(10, 22), np.tile([2.0, 2.5, 3.0], 4)
+    takings = [*(units * price)[:5].tolist(), "", *(units * price)[6:].tolist()]
+    sheets = {
+        "Revenue": [["Product", *DAYS], ["Tea", *takings]],
+        "Quantity": [["Product", *DAYS], ["Tea", *units.tolist()]],
+    }
+    (tea,) = read(workbook(**sheets)).series
+    np.testing.assert_array_equal(tea.price, np.where(np.arange(12) == 5, np.nan, price))
+    by_store = [["Product", "Store", *DAYS], *(["Tea", one, *units.tolist()] for one in "AB")]
+    refused(workbook(**sheets | {"Quantity": by_store}), "one cell for each row of sales")

@@ -71,6 +71,7 @@ def test_a_discount_that_could_be_money_or_percent_is_asked_about():
 def test_a_total_named_as_the_price_is_questioned():
     refused(table(Sales=PAID * UNITS), "like a total", "--revenue Sales", price="Sales")
     assert noted(read(table(price=PAID * UNITS)), "--revenue price")
+    refused(table(price=np.repeat(PAID[:12], 5) * UNITS), "like a total", "--revenue price")
     assert (prices(table(amount=PAID), price="amount") == PAID).all()
 
 

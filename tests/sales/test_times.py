@@ -180,6 +180,7 @@ def counted_through(lengths):
         ("year,week", "{},{}", {2022: 52, 2023: 53, 2024: 52}),
         ("fiscal year,fiscal week", "FY{},W{}", {19: 52, 20: 52, 21: 10}),
         ("year,week", "{}/99,{}", {2017: 53, 2018: 10}),
+        ("Financial Year,Week", "{}/24,{}", {2023: 53, 2024: 10}),
         ("week", "{}-W{:02}", {2023: 53, 2024: 10}),
         ("yearweek", "{}{:02}", {2023: 53, 2024: 10}),
         ("year,week", "Year {},{}", {1: 52, 2: 53, 3: 10}),
@@ -258,3 +259,12 @@ def test_months_are_gathered_into_calendar_quarters():
     rows = shop(MONTHS[1:], ["a"])
     (series,) = read(rows, period="quarter").series
     assert (series.times[0], series.units[0]) == ("2021-04-01", sum(row[3] for row in rows[2:5]))
+
+
+@pytest.mark.parametrize("start, step", [(date(2020, 1, 6), 1), (date(2023, 11, 6), 7)])
+def test_six_digits_are_dates_where_that_spaces_them_best(start, step):
+    days = [start + timedelta(step * period) for period in range(70)]
+    (one,) = read(under("Sold On", shop([f"{day:%y%m%d}" for day in days], ["a"]))).series
+    assert one.times == tuple(map(str, days))
+    months = [f"{year}{month:02}" for year in (2010, 2011) for month in range(1, 13)]
+    assert read(under("date", shop(months, ["a"]))).period == "month"

@@ -221,6 +221,26 @@ def _from_log_numbers(
 
 
 def _from_numbers(numbers: np.ndarray, header: str, notes: list[str]) -> Times:
+    """Numbers such as 240131 are dates if that leaves fewer gaps than their usual reading does."""
+    own_notes: list[str] = []
+    times = _by_size(numbers, header, own_notes)
+    if _mostly(numbers, 10_01_01, 99_12_31):
+        days = _compact(numbers + np.where(numbers < 69_00_00, 2000_00_00, 1900_00_00))
+        are_dates = np.isfinite(days).sum() > 0.98 * np.isfinite(numbers).sum()
+        if are_dates and _gaps(days) < _gaps(times.values):
+            notes.append(f"Read the times as dates with two-digit years, year first. {_ELSE}")
+            return Times(days, True)
+    notes += own_notes
+    return times
+
+
+def _gaps(times: np.ndarray) -> float:
+    """How many of the usual steps are missing between the first time and the last."""
+    steps = np.diff(np.unique(times[np.isfinite(times)]))
+    return np.maximum((steps / np.median(steps)).round() - 1, 0).sum() if len(steps) else np.inf
+
+
+def _by_size(numbers: np.ndarray, header: str, notes: list[str]) -> Times:
     """Numbers are period numbers, unless their size shows that they encode dates."""
     unit = time_unit(header)
     whole = np.where(numbers == np.floor(numbers), numbers, np.nan)

@@ -53,7 +53,10 @@ def optional_time(columns: Columns) -> list[str]:
     best = min(map(_date_rank, dates), default=None)
     dates = [one for one in dates if _date_rank(one) == best]
     counters = [one for one in named if _counts(table, one) and not holds_dates(table, one)]
-    parts = _parts(table, [one for one in named if one in counters or time_unit(one) == "month"])
+    # A month's name and a year such as 2023/24 pass for dates, and may yet be parts of one.
+    years = [one for one in named if time_unit(one) == "year" and _counts(table, one)]
+    parts = [one for one in named if one in (*counters, *years) or time_unit(one) == "month"]
+    parts = _parts(table, parts)
     if dates and counters and not means(dates[0], "other date"):
         # Dates replace a count of periods if they tell more periods apart, or name the same.
         counted = max(_periods(table, one) for one in [parts, *([one] for one in counters)])

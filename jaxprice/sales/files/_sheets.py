@@ -6,7 +6,7 @@ import polars as pl
 
 from ..._errors import InputError
 from .. import _limits
-from .._headers import PRICES, REVENUES, UNITS, meaning_any, means_any
+from .._headers import PRICES, REVENUES, UNITS, meaning_any
 from .._questions import Question, either
 from .._table import ERROR_CELL, PADDING, Format, Table, as_written
 from .._wording import counted, listed, option, quoted
@@ -28,10 +28,12 @@ class Sheet:
         names = [*header, *(measure or "" for measure, _ in periods.values())]
         if periods or not meaning_any(names, *PRICES, *UNITS, *REVENUES):
             names += [name, *(cell for row in self._head for cell in row[:4])]
-        self.lists_prices = not meaning_any(names, *UNITS, *REVENUES) and (
-            bool(meaning_any(names, *PRICES))
-            or any(means_any(word, *PRICES) for word in name.split())
+        has_prices = bool(meaning_any([*names, *name.split()], *PRICES))
+        # A wide table of takings gives the prices of the units on another sheet.
+        gives_prices = (
+            bool(periods) and not has_prices if meaning_any(names, *REVENUES) else has_prices
         )
+        self.lists_prices = gives_prices and not meaning_any(names, *UNITS)
 
     def table(self) -> Table:
         above, header = self._head[: self._place], self._head[self._place]

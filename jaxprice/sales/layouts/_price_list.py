@@ -6,7 +6,17 @@ import numpy as np
 import polars as pl
 
 from ..._errors import InputError
-from .._headers import ITEMS, MEASURES, PRICES, TIMES, meaning_any, means, means_any, squashed
+from .._headers import (
+    ITEMS,
+    MEASURES,
+    PRICES,
+    REVENUES,
+    TIMES,
+    meaning_any,
+    means,
+    means_any,
+    squashed,
+)
 from .._questions import Question
 from .._table import Table, cleaned_labels, holds, is_few
 from .._wording import counted, listed, option, quoted
@@ -42,9 +52,19 @@ def join_prices(
         if end:
             last = _times(sales, ours, prices, end, date_order)[1]
             listing["end"] = np.nan_to_num(np.floor(last) + 1, nan=np.inf)
+    # A period's takings, unlike a price, do not hold for the next. An "amount" may be either.
+    are_takings = prices.is_reshaped and means_any(values[0], *REVENUES)
+    if are_takings:
+        listing["end"] = np.nextafter(listing["time"], np.inf)
     listing = _unambiguous(prices, pl.DataFrame(listing).with_row_index("row"), values)
     optional = [f"key {p}" for p, one in enumerate(keys) if not means_any(one, *ITEMS)]
     rows = _as_of(pl.DataFrame(sold), listing, optional)
+    found = rows.drop_nulls()
+    if are_takings and (found.is_duplicated().any() or 2 * len(found) < len(sales)):
+        raise InputError(
+            f"The table of {quoted(values[0])} does not have one cell for each row of sales. Give "
+            "both the same products, stores and periods."
+        )
 
     replaced = meaning_any(sales.headers, *PRICES)
     sales.cells = pl.DataFrame(
@@ -52,7 +72,7 @@ def join_prices(
     )
     for header in brought:
         if header not in sales.headers and not means(header, "index"):
-            is_unnamed = values == [header] and not means_any(header, *PRICES)
+            is_unnamed = values == [header] and not (are_takings or means_any(header, *PRICES))
             is_unnamed = is_unnamed and squashed(header) not in map(squashed, named)
             sales.put("price" if is_unnamed else header, prices.column(header).gather(rows))
     sales.is_reshaped = True
@@ -60,9 +80,10 @@ def join_prices(
     sales.notes += [f"In the price list: {note}" for note in prices.notes]
     by = f" by {listed(keys.values())}" if keys else ""
     since = f", each from its {listed(start)} until the next" if start else ""
+    taken, since = ("takings", " and period") if are_takings else ("prices", since)
     instead = f", in place of {listed(replaced)}" if replaced else ""
     sales.notes.append(
-        f"Took the prices from the price list{by}{since}{instead}. For another list, give "
+        f"Took the {taken} from the price list{by}{since}{instead}. For another list, give "
         f"{option('prices')}."
     )
     if len(lacking := np.flatnonzero(holds(rows.is_null()))) == len(sales):

@@ -69,7 +69,7 @@ class Money:
             # Tax and shipping only add to a total, and discounts only take from it.
             for header in sorted(plain, key=lambda header: np.nansum(plain[header])):
                 if means(header, "of a line") or not is_for_whole_orders(
-                    plain[header], self.orders
+                    plain[header], self.orders, self.rows.series
                 ):
                     found[header] = plain[header]
         return found

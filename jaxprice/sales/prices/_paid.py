@@ -173,7 +173,7 @@ def _question_total(money: Money, header: str) -> None:
         doubt += f" If it is for one unit, give {flag('price', header)}."
         raise Question(doubt, [as_revenue, {"price": header}])
     # Over periods a true price can rise with the units, as both do under inflation and growth.
-    if says_total or (money.lines and (evidence.exact > 0.5 or not means_any(header, *PRICES))):
+    if says_total or evidence.exact > 0.5 or (money.lines and not means_any(header, *PRICES)):
         raise Question(f'{doubt} If it is for one unit, call it "unit price".', [as_revenue])
     money.note(doubt)
 

@@ -84,7 +84,11 @@ def agrees(total: _Column, expected: _Column) -> Bool[np.ndarray, " rows"]:
     return np.abs(total - expected) <= rounding(total) + 0.005 * np.abs(expected)
 
 
-def is_for_whole_orders(values: _Column, orders: Int[np.ndarray, " rows"] | None) -> bool:
+def is_for_whole_orders(
+    values: _Column,
+    orders: Int[np.ndarray, " rows"] | None,
+    series: Int[np.ndarray, " rows"] | None = None,
+) -> bool:
     """Whether the later lines of an order only repeat its first line's amount, or leave it out."""
     if orders is None:
         return False
@@ -92,5 +96,8 @@ def is_for_whole_orders(values: _Column, orders: Int[np.ndarray, " rows"] | None
     np.minimum.at(first, orders, np.arange(len(orders)))
     opening = np.nan_to_num(values[first[orders]])
     later = (first[orders] != np.arange(len(orders))) & ((opening != 0) | (np.abs(values) > 0))
+    if series is not None:
+        # A product that is rung up twice has the same amount twice, whatever the amount is for.
+        later &= (series != series[first[orders]]) | (values != opening)
     repeats = (values == opening) | np.isnan(values)
     return bool(later.sum() >= 3 and repeats[later].mean() > 0.95)
