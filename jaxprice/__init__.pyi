@@ -6,7 +6,9 @@ from ._errors import InputError as InputError
 from ._results import RESULTS as RESULTS
 from ._version import __version__ as __version__
 from .advice._advice import Advice as Advice
+from .advice._advice import CategoryAdvice as CategoryAdvice
 from .advice._advice import ProductAdvice as ProductAdvice
+from .advice._advice import Total as Total
 from .advice._recommend import recommend as recommend
 from .advice.price_tests._design import PriceTestDesign as PriceTestDesign
 from .advice.price_tests._design import design_price_test as design_price_test

@@ -12,7 +12,9 @@ from pathlib import Path
 from unittest import mock
 
 import jaxprice as jp
+from jaxprice.advice._demo import simulated_shop
 from jaxprice.cli import _main
+from jaxprice.report._spreadsheet import write_csv
 from tests.advice.price_tests.helpers import START, by_store, chain
 
 PINNED = Path(__file__).with_name("public_interface.txt")
@@ -101,8 +103,10 @@ def demo_outputs():
     with tempfile.TemporaryDirectory() as folder:
         sales, log, prices = (Path(folder, name) for name in ("a.csv", "b.csv", "c.csv"))
         _output("demo", "--log", log)
+        # The samples are of the demo's products that stand alone.
+        write_csv(simulated_shop(0), sales)
         return {
-            "recommend": _output("demo", "--json", "--sales", sales, "--output", prices),
+            "recommend": _output("recommend", sales, "--json", "--output", prices),
             "advice": prices.read_text(),
             "forecast": _output("forecast", sales, "--charge", 5, "--json"),
             "reprice": _output("reprice", log, "--cost", 3, "--json"),

@@ -1,7 +1,7 @@
 """The result of `recommend`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -20,17 +20,72 @@ CAVEAT = (
 
 
 class Gain(NamedTuple):
-    """A gain in profit over holding the current price, as a share of that profit.
+    """A gain in profit over holding a price, as a share of the profit from holding it.
 
     Attributes:
         mean: The expected gain.
         interval: Holds the true gain with 90% probability.
-        chance_of_loss: The probability that holding the current price is better.
+        chance_of_loss: The probability that holding is better.
     """
 
     mean: float
     interval: tuple[float, float]
     chance_of_loss: float
+
+
+class Elasticity(NamedTuple):
+    """The lasting share by which units change, for each share by which all prices do."""
+
+    mean: float
+    interval: tuple[float, float]
+
+
+class Total(NamedTuple):
+    """What the plans come to, against holding the regular prices.
+
+    Attributes:
+        profit_gain: `None` if no product has advice, or the regular prices earn nothing.
+        extra_profit: The expected gain in money.
+        units_change: As a share.
+        average_price_change: As a share, with each price weighted by its units at regular prices.
+    """
+
+    profit_gain: Gain | None
+    extra_profit: float
+    units_change: float | None
+    average_price_change: float | None
+
+
+class CategoryAdvice(NamedTuple):
+    """One category, over all its stores. The last four fields are those of `Total`.
+
+    Attributes:
+        category: The file's name for it, or else one made from its largest product.
+        products: The names of its series.
+        elasticity: `None` if no product has advice.
+    """
+
+    category: str
+    products: tuple[str, ...]
+    elasticity: Elasticity | None
+    profit_gain: Gain | None
+    extra_profit: float
+    units_change: float | None
+    average_price_change: float | None
+
+
+class GainSources(NamedTuple):
+    """A product's `extra_profit`, by where it arises.
+
+    Attributes:
+        own_sales: The product's own profit, during the plan.
+        other_products: Theirs, during the plan.
+        later_periods: Everyone's after it, through remembered prices and stocks.
+    """
+
+    own_sales: float
+    other_products: float
+    later_periods: float
 
 
 class PriceTest(NamedTuple):
@@ -58,8 +113,9 @@ class ProductAdvice:
         plan: One price per period, starting with `price`.
         is_cycle: Whether the plan keeps moving between high and low prices.
         steady_price: The mean price once the plan has settled.
-        profit_gain: The plan's gain over its periods, counting the worth of the reference price
-            left behind. `None` if the current price earns nothing.
+        profit_gain: The plan's gain over holding the current price, in the profit of all the
+            products priced with this one, which follow their plans. It counts the worth of what
+            is left behind. `None` if the current price earns nothing.
         extra_profit: The same gain, expected, in money.
         constant_price: The best single price for the plan's periods.
         constant_gain: Its gain, measured as `profit_gain` is.
@@ -67,6 +123,10 @@ class ProductAdvice:
         profit_bands: The same for each period's profit, with the noise in sales.
         profit_curve: Rows of constant prices, and the 5% point, mean and 95% point of their
             profit over the plan's periods.
+        category: The name of its entry in `Advice.categories`.
+        gain_sources: Where `extra_profit` arises.
+        takes_from: Of the extra demand from a small cut, the share that each of its closest rivals
+            loses.
     """
 
     product: str
@@ -87,6 +147,16 @@ class ProductAdvice:
     reference_bands: Float[np.ndarray, "3 periods"] | None = field(default=None, repr=False)
     profit_bands: Float[np.ndarray, "3 periods"] | None = field(default=None, repr=False)
     profit_curve: Float[np.ndarray, "4 prices"] | None = field(default=None, repr=False)
+    category: str | None = None
+    gain_sources: GainSources | None = field(default=None, repr=False)
+    takes_from: dict[str, float] = field(default_factory=dict, repr=False)
+    # The gain over the regular price, in money. Merely ending a promotion is no news.
+    _importance: float = field(default=-1.0, repr=False)
+
+    @property
+    def regular_price(self) -> float:
+        """The current price, unless that is a promotion."""
+        return self.fit.regular_price
 
     @property
     def current_price(self) -> float:
@@ -102,6 +172,8 @@ class ProductAdvice:
             "reason": self.reason,
             "warnings": self.warnings,
             "current_price": fit.current_price,
+            "regular_price": fit.regular_price,
+            "category": self.category,
             "cost": fit.cost,
             "price": self.price,
             "price_interval": self.price_interval,
@@ -114,6 +186,7 @@ class ProductAdvice:
             "parameters": fit.parameters,
             "profit_gain": self.profit_gain,
             "extra_profit": self.extra_profit,
+            "gain_sources": self.gain_sources,
             "constant_price": self.constant_price,
             "constant_gain": self.constant_gain,
             "backtest": backtest
@@ -137,6 +210,9 @@ class Advice(Tabular):
     Attributes:
         fit: The fit on which the advice rests.
         products: One per series, in the order of `fit.products`.
+        total: For the whole shop.
+        categories: From the largest gain down. Every product is in one, and their `extra_profit`
+            adds up to the total's.
     """
 
     fit: Fit
@@ -144,6 +220,11 @@ class Advice(Tabular):
     _rules: Rules
     # By the members of each shelf: its whole plan, and its constant prices.
     _plans: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]]
+    # By series: the rules under which it was planned, or `None` if it kept its regular price.
+    _terms: tuple[Rules | None, ...]
+    _: KW_ONLY
+    total: Total
+    categories: tuple[CategoryAdvice, ...]
 
     def __getitem__(self, name: str) -> ProductAdvice:
         return self.products[self.fit.products.index(self.fit[name])]
@@ -166,6 +247,8 @@ class Advice(Tabular):
         return {
             "format_version": JSON_VERSION,
             "period": self.fit.sales.period,
+            "total": strict_json(self.total),
+            "categories": strict_json(self.categories),
             "products": [product.to_dict() for product in self.products],
         }
 
@@ -202,5 +285,7 @@ def _row(advice: ProductAdvice) -> dict[str, Any]:
         "reason": advice.reason,
         "warnings": " ".join(advice.warnings) or None,
         "plan": list(advice.plan),
+        "regular_price": fit.regular_price,
+        "category": advice.category,
     }
     return strict_json(row)

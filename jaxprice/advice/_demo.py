@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._catalogue import map_chunks
 from ..control._solve import solve
 from ..markets._demand import Form, GainLoss, MixedDemand, demand_index, price_as_seen
 from ..markets._reference_price import PeriodicMarket
 from ..markets._reference_step import reference_path
-from ._advice import Advice
+from ._advice import Advice, ProductAdvice
 
 WEEKS = 104
 
@@ -42,6 +43,21 @@ SHOP = {
 }
 
 
+class TrueRival(NamedTuple):
+    """A product among which shoppers choose. `taste` is its utility at the usual price."""
+
+    taste: float
+    cost: float
+    usual_price: float
+
+
+COLAS = {
+    "Cola, brand": TrueRival(0.5, 1.05, 1.9),
+    "Cola, own label": TrueRival(0.0, 0.45, 1.1),
+    "Cola, sugar-free": TrueRival(-0.2, 0.95, 1.7),
+}
+
+
 class Verdict(NamedTuple):
     """The truly best next price, and the advised plan's share of the best profit."""
 
@@ -54,10 +70,7 @@ def simulated_shop(seed: int) -> dict[str, list]:
     random = np.random.default_rng(seed)
     rows = []
     for name, truth in SHOP.items():
-        # Each price is held for one to four weeks. The last one is the usual price.
-        changes = np.repeat(random.uniform(-1, 1, WEEKS), random.integers(1, 5, WEEKS))[:WEEKS]
-        changes[-2:] = 0
-        prices = np.round(truth.usual_price * (1 + truth.swing * changes), 2)
+        prices = _tried_prices(random, truth.usual_price, truth.swing)
         references = reference_path(truth.usual_price, prices, truth.adaptation)[:-1]
         price, reference = (price_as_seen(truth.form, own) for own in (prices, references))
         index = demand_index(price, reference, truth.intercept, truth.slope, truth.gain, truth.loss)
@@ -77,18 +90,64 @@ def simulated_shop(seed: int) -> dict[str, list]:
     return dict(zip(headers, map(list, zip(*rows, strict=True)), strict=True))
 
 
+def with_colas(shop: dict[str, list], seed: int) -> dict[str, list]:
+    """The shop with a category whose products take sales from each other."""
+    random = np.random.default_rng([seed, 1])
+    prices = np.column_stack(
+        [_tried_prices(random, own.usual_price, 0.3) for own in COLAS.values()]
+    )
+    prices[-8:] = prices[-1]
+    colas = {
+        "week": np.repeat(np.arange(WEEKS) + 1, len(COLAS)).tolist(),
+        "product": list(COLAS) * WEEKS,
+        "price": prices.ravel().tolist(),
+        "units": random.poisson(_cola_demand(prices)).ravel().tolist(),
+        "cost": [own.cost for own in COLAS.values()] * WEEKS,
+    }
+    categories = [None] * len(shop["week"]) + ["Cola"] * len(colas["week"])
+    return {name: shop[name] + colas[name] for name in shop} | {"category": categories}
+
+
+def _tried_prices(random: np.random.Generator, usual: float, swing: float) -> np.ndarray:
+    """Each price is held for one to four weeks. The last one is the usual price."""
+    changes = np.repeat(random.uniform(-1, 1, WEEKS), random.integers(1, 5, WEEKS))[:WEEKS]
+    changes[-2:] = 0
+    return np.round(usual * (1 + swing * changes), 2)
+
+
+def _cola_demand(prices: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, "*batch 3"]:
+    """A nested logit for 3,000 shoppers, which is not the form that is fitted."""
+    taste, _, usual = np.transpose(list(COLAS.values()))
+    weight = np.exp(taste - 4 * (prices / usual - 1))
+    total = weight.sum(-1, keepdims=True)
+    return 3000 * weight / total / (1 + 5 * total**-0.5)
+
+
+def _judge_colas(colas: list[ProductAdvice]) -> dict[str, Verdict]:
+    """Their shoppers have no memory, so trying every three prices in cents finds the best."""
+    cost = np.array([COLAS[own.product].cost for own in colas])
+    profit = lambda prices: np.sum((prices - cost) * _cola_demand(prices), axis=-1)
+    cents = [np.arange(low, high + 0.005, 0.01) for low, high in (p.fit.price_range for p in colas)]
+    tried = np.stack(np.meshgrid(*cents), axis=-1).reshape(-1, len(colas))
+    best = tried[np.argmax(profit(tried))]
+    share = float(profit(np.transpose([own.plan for own in colas])).mean() / profit(best))
+    return {own.product: Verdict(price, share) for own, price in zip(colas, best, strict=True)}
+
+
 def judge(advice: Advice) -> dict[str, Verdict]:
-    """Set the advice for the simulated shop beside dynamic programming with the truth known."""
+    """Set the advice for the simulated shop beside exact solutions with the truth known."""
     sales, rows = advice.fit.sales, {}
     rate = advice._rules.discount_rate / sales.periods_per_year
     for product, series in zip(advice, sales.series, strict=True):
-        if product.price is not None:
+        if product.price is not None and product.product in SHOP:
             truth = SHOP[product.product]
             start = reference_path(truth.usual_price, series.price, truth.adaptation)[-1]
             rows[product.product] = truth, product.fit.price_range, start, product.plan, rate
     columns = tuple(np.array(column, float) for column in zip(*rows.values(), strict=True))
     (verdicts,) = map_chunks(_verdicts, lambda _: columns, [0], None)
-    return {name: Verdict(*row) for name, row in zip(rows, verdicts.tolist(), strict=True)}
+    alone = {name: Verdict(*row) for name, row in zip(rows, verdicts.tolist(), strict=True)}
+    colas = [advice[name] for name in COLAS if name in advice and advice[name].plan]
+    return alone | (_judge_colas(colas) if len(colas) == len(COLAS) else {})
 
 
 @jax.vmap

@@ -31,7 +31,8 @@ class ProductOutcome(NamedTuple):
 
     Attributes:
         baseline_profit: From holding the current price for the plan's periods.
-        gain: Of the plan over that.
+        own_profit: The product's own, under the plan, on average.
+        gain: Of the plan over the baseline.
         constant_gain: Of the best constant price.
         sources: The mean gain in three parts: own profit, the other products', and later periods'.
         own_best_price: Each draw's own best constant price.
@@ -42,6 +43,7 @@ class ProductOutcome(NamedTuple):
     """
 
     baseline_profit: PerDraw
+    own_profit: Scalar
     gain: PerDraw
     constant_gain: PerDraw
     sources: Float[Array, " 3"]
@@ -52,20 +54,40 @@ class ProductOutcome(NamedTuple):
     test: Float[Array, " 3"]
 
 
+class ShelfOutcome(NamedTuple):
+    """Sums over a shelf's products, which add up over shelves. The baseline is the regular prices.
+
+    Attributes:
+        units: Expected, over the plan's periods.
+        priced_units: The baseline's units, each times its planned price over its regular one.
+        lasting_units: In a period, once shoppers have settled to the regular prices.
+        lasting_response: The derivative of that in the log of all prices together.
+    """
+
+    baseline_profit: PerDraw
+    gain: PerDraw
+    baseline_units: Scalar
+    units: Scalar
+    priced_units: Scalar
+    lasting_units: PerDraw
+    lasting_response: PerDraw
+
+
 class Outcome(NamedTuple):
-    """The whole shelf's, against holding the regular prices.
+    """What a plan comes to.
 
     Attributes:
         products: With a first axis of products.
         reference: The reference prices in each period of the plan.
         profit: Each period's profit, undiscounted, with the noise in sales.
+        units: Each product's expected units over the plan's periods at the regular prices.
     """
 
+    shelf: ShelfOutcome
     products: ProductOutcome
     reference: Float[Array, "n periods draws"]
     profit: Float[Array, "n periods draws"]
-    baseline_profit: PerDraw
-    gain: PerDraw
+    units: Float[Array, " n"]
 
 
 def assess(shelf: Shelf) -> Outcome:
@@ -100,9 +122,26 @@ def assess(shelf: Shelf) -> Outcome:
     sold = jnp.where(is_linear, units[0] + surprise, units[0] * jnp.exp(surprise - noise**2 / 2))
     profit = (shelf.plan[:periods] - markets.cost)[..., None] * jnp.maximum(sold, 0)
     reference, profit = reference[0].swapaxes(0, 1), profit.swapaxes(0, 1)
-    return Outcome(
-        products, reference, profit, within[1], whole[0] - _best_sequel(whole[1:, None])[0]
+    planned, held = units[0].mean(-1), units[1].mean(-1)
+    total = ShelfOutcome(
+        within[1],
+        whole[0] - _best_sequel(whole[1:, None])[0],
+        held.sum(),
+        planned.sum(),
+        jnp.sum(held * shelf.plan[:periods] / shelf.regular),
+        *_lasting(shelf),
     )
+    return Outcome(total, products, reference, profit, held.sum(0))
+
+
+def _lasting(shelf: Shelf) -> tuple[PerDraw, PerDraw]:
+    def units(log_factor: Scalar) -> PerDraw:
+        prices = shelf.regular * jnp.exp(log_factor)
+        sold = lambda market, start: market.at(0).units(start, prices).sum()
+        return jax.vmap(sold)(*shelf.markets.settled().outlooks(1, shelf.regular))
+
+    zero = jnp.zeros((), shelf.regular.dtype)
+    return jax.jvp(units, (zero,), (zero + 1,))
 
 
 def _assess_product(
@@ -124,6 +163,7 @@ def _assess_product(
     constant_gain = (steady - held).sum(0)
     return ProductOutcome(
         baseline_profit=held[:2].sum(0),
+        own_profit=planned[0].mean(),
         gain=(planned - held).sum(0),
         constant_gain=constant_gain,
         sources=(planned - held).mean(-1),

@@ -70,7 +70,13 @@ def _constant(shelf: Shelf) -> Float[Array, " n"]:
 def _sequence(shelf: Shelf) -> Float[Array, "periods n"]:
     periods = len(shelf.plan)
     few = shelf.markets.some(SEARCH_DRAWS).outlooks(periods, shelf.constant)
-    plan = best_sequence(*few, shelf.limits, shelf.plan, shelf.pinned)
+    limits, rises = shelf.limits, shelf.constant >= shelf.limits.last
+    one_way = ~shelf.may_turn[:, None]
+    limits = limits._replace(
+        lowest_ratio=jnp.where(one_way & rises[:, None], 1, limits.lowest_ratio),
+        highest_ratio=jnp.where(one_way & ~rises[:, None], 1, limits.highest_ratio),
+    )
+    plan = best_sequence(*few, limits, shelf.plan, shelf.pinned)
 
     markets, starts = shelf.markets.outlooks(periods, shelf.constant)
     options = jnp.stack([shelf.plan.T, plan.T], axis=1)

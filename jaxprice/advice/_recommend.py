@@ -1,4 +1,5 @@
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,27 @@ from .._errors import InputError
 from ..calibration._calibrate import calibrate
 from ..calibration._fit import Fit
 from ..calibration._storage import is_fit_file, load_fit
+from ..calibration.series._diagnosis import failure
 from ..control.periodic._plan_limits import Limits
 from ..sales._read import read_sales
-from ._advice import Advice
-from ._explain import decline, explain
-from ._outcomes import assess
+from ._advice import Advice, ProductAdvice
+from ._explain import decline, explain, is_overclaimed, with_joint_doubt
+from ._outcomes import Outcome, assess
 from ._plans import plan_shelves
 from ._rules import Rules
 from ._shelves import DRAWS, SETTLING, Shelf, map_shelves
+from ._support import within_history
+from ._totals import Priced, add_up
 
 # Products whose draws and outcomes are in memory at once, at about 60 kB each.
 _BLOCK = 1024
+_CAUTIOUS_MOVE = 0.1
+_CAUTIOUS = (
+    "A larger move promised much on weak evidence, so the plan stays within "
+    f"{_CAUTIOUS_MOVE:.0%} of the regular price. A price test would show whether to go further."
+)
+
+Members = tuple[int, ...]
 
 
 def recommend(
@@ -27,6 +38,7 @@ def recommend(
     min_price: float | None = None,
     max_price: float | None = None,
     max_change: float | None = None,
+    max_move: float | None = None,
     price_step: float | None = None,
     discount_rate: float = 0.1,
     periods: int = 13,
@@ -37,17 +49,19 @@ def recommend(
     mesh: Mesh | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Advice:
-    """Fit demand, find the best price plan for each product, and simulate its gain.
+    """Fit demand, find the best price plan for each category, and simulate its gain.
 
-    The plan maximises discounted profit expected over all the markets that the data allow, and
-    counts the worth of the reference price that it leaves behind. The rules bind inside the
-    search. A product that cannot be priced gets a `reason`; the rest are priced all the same.
+    Products that take sales from each other are priced together. The plan maximises discounted
+    profit expected over all the markets that the data allow, and counts the worth of the reference
+    prices that it leaves behind. The rules bind inside the search. A product that cannot be priced
+    gets a `reason`; the rest are priced all the same.
 
     Args:
         sales: A `Sales`, anything that `read_sales` takes, or a `Fit` from `calibrate`.
-        min_price: By default each product's lowest observed price.
-        max_price: By default each product's highest observed price.
+        min_price: By default the lowest that each product's history supports.
+        max_price: By default the highest.
         max_change: The largest change from one period to the next, as a share of the price.
+        max_move: How far any planned price may lie from the regular price, as a share of it.
         price_step: Prices must be multiples of this.
         discount_rate: Per year.
         periods: The length of the plan.
@@ -65,6 +79,7 @@ def recommend(
         min_price=min_price,
         max_price=max_price,
         max_change=max_change,
+        max_move=max_move,
         price_step=price_step,
         discount_rate=discount_rate,
         periods=periods,
@@ -87,47 +102,116 @@ def recommend(
         fit = calibrate(sales, pool=pool, rival_prices=rival_prices, mesh=mesh, progress=fitting)
 
     reasons = [product.reason or rules.obstacle(product) for product in fit.products]
-    products = [
-        reason and decline(product, reason, rules)
-        for product, reason in zip(fit.products, reasons, strict=True)
-    ]
-    groups = [[index] for index, reason in enumerate(reasons) if reason is None]
-    plans = {}
+    terms = [None if reason else rules for reason in reasons]
+    products = {
+        index: decline(fit.products[index], reason, rules)
+        for index, reason in enumerate(reasons)
+        if reason
+    }
+    groups = [own for own in dict.fromkeys(fit._shelf_of.values()) if any(terms[at] for at in own)]
+    plans, priced = {}, []
     for block in _blocks(groups):
-        shelves = plan_shelves([load_shelf(fit, members, rules) for members in block], mesh)
-        outcomes = map_shelves(assess, shelves, mesh)
-        for members, shelf, outcome in zip(block, shelves, outcomes, strict=True):
-            plans[tuple(members)] = shelf.plan, shelf.constant
-            for place, index in enumerate(members):
-                own = fit.products[index], sales.series[index]
-                products[index] = explain(*own, shelf, outcome, place, rules)
-        report(2 * len(fit) + sum(map(bool, products)), 3 * len(fit))
-    return Advice(fit, tuple(products), rules, plans)  # pyright: ignore[reportArgumentType]
+        for members, (shelf, outcome) in _price(fit, block, terms, rules, mesh).items():
+            found = _explain_shelf(fit, members, shelf, outcome, terms, rules)
+            products |= found
+            if all(product.price is not None for product in found.values()):
+                plans[members] = shelf.plan, shelf.constant
+                priced.append(Priced(members, outcome.shelf))
+        report(2 * len(fit) + len(products), 3 * len(fit))
+    named = (replace(products[at], category=name) for at, name in enumerate(fit._category_names))
+    total, categories = add_up(fit, priced)
+    return Advice(fit, tuple(named), rules, plans, tuple(terms), total=total, categories=categories)
 
 
-def load_shelf(fit: Fit, members: Sequence[int], rules: Rules) -> Shelf:
-    products, horizon = [fit.products[index] for index in members], rules.periods + SETTLING
-    markets = fit._draw_shelf(members, DRAWS, rules.periods, rules.seed, rules.discount_rate)
-    limits = zip(*(rules.limits(product, horizon) for product in products), strict=True)
-    regular = np.array([product.current_price for product in products])
+def _price(
+    fit: Fit, block: Sequence[Members], terms: list[Rules | None], rules: Rules, mesh: Mesh | None
+) -> dict[Members, tuple[Shelf, Outcome]]:
+    """Plan and assess shelves. Whatever claims much on weak evidence gets narrower `terms`."""
+
+    def solve(block: Sequence[Members]) -> dict[Members, tuple[Shelf, Outcome]]:
+        shelves = plan_shelves([load_shelf(fit, members, terms, rules) for members in block], mesh)
+        return dict(
+            zip(block, zip(shelves, map_shelves(assess, shelves, mesh), strict=True), strict=True)
+        )
+
+    solved, again = solve(block), {}
+    cautious = replace(rules, max_move=_CAUTIOUS_MOVE)
+    for members, (shelf, outcome) in solved.items():
+        moves = np.abs(shelf.plan / shelf.regular - 1).max(axis=0)
+        for place in np.flatnonzero(moves > 1.01 * _CAUTIOUS_MOVE).tolist():
+            index = members[place]
+            if is_overclaimed(outcome, place) and not cautious.obstacle(fit.products[index]):
+                terms[index], again[members] = cautious, True
+    return solved | solve(list(again))
+
+
+def _explain_shelf(
+    fit: Fit,
+    members: Members,
+    shelf: Shelf,
+    outcome: Outcome,
+    terms: list[Rules | None],
+    rules: Rules,
+) -> dict[int, ProductAdvice]:
+    """The advice for a shelf's planned products. Their plans stand or fall together."""
+    found, names = {}, [fit.products[index].name for index in members]
+    outcome = with_joint_doubt(shelf, outcome)
+    for place, index in enumerate(members):
+        if (own := terms[index]) is None:
+            continue
+        product = fit.products[index]
+        try:
+            advice = explain(product, fit.sales.series[index], shelf, outcome, place, own, names)
+        except Exception as error:
+            advice = decline(product, failure(error), rules)
+        if own.max_move != rules.max_move and advice.price is not None:
+            reason = advice.reason and advice.reason.replace("--max-move", "the evidence")
+            advice = replace(advice, reason=reason, warnings=(*advice.warnings, _CAUTIOUS))
+        found[index] = advice
+    failed = [advice.product for advice in found.values() if advice.price is None]
+    if failed:
+        reason = f"It is priced together with {failed[0]}, whose advice is withheld. See there."
+        withheld = {at: decline(own.fit, reason, rules) for at, own in found.items() if own.price}
+        return found | withheld
+    return found
+
+
+def load_shelf(fit: Fit, members: Members, terms: Sequence[Rules | None], rules: Rules) -> Shelf:
+    """Series whose `terms` are `None` keep their regular prices."""
+    horizon, own = rules.periods + SETTLING, []
+    for turn, index in enumerate(members):
+        product, allowed = fit.products[index], terms[index]
+        if allowed is None:
+            own.append((rules.held(product, horizon), False))
+        else:
+            own.append(within_history(allowed.limits(product, horizon), fit, index, turn))
+    limits, may_turn = zip(*own, strict=True)
+    regular = np.array([fit.products[index].regular_price for index in members])
     plan = np.tile(regular, (horizon, 1))
     return Shelf(
-        markets, Limits(*map(np.array, limits)), regular, plan, regular, plan[:SETTLING], rules.seed
+        markets=fit._draw_shelf(members, DRAWS, rules.periods, rules.seed, rules.discount_rate),
+        limits=Limits(*map(np.array, zip(*limits, strict=True))),
+        regular=regular,
+        plan=plan,
+        constant=regular,
+        sequel=plan[:SETTLING],
+        may_turn=np.array(may_turn),
+        seed=rules.seed,
     )
 
 
-def planned_shelves(advice: Advice) -> Iterator[tuple[Sequence[Sequence[int]], list[Shelf]]]:
+def planned_shelves(advice: Advice) -> Iterator[tuple[Sequence[Members], list[Shelf]]]:
     """The shelves on which the advice rests and their members, drawn again a block at a time."""
     for block in _blocks(list(advice._plans)):
-        shelves = [load_shelf(advice.fit, members, advice._rules) for members in block]
-        plans = [advice._plans[tuple(members)] for members in block]
-        yield (
-            block,
-            [s._replace(plan=p, constant=c) for s, (p, c) in zip(shelves, plans, strict=True)],
-        )
+        shelves = []
+        for members in block:
+            plan, constant = advice._plans[members]
+            shelf = load_shelf(advice.fit, members, advice._terms, advice._rules)
+            shelves.append(shelf._replace(plan=plan, constant=constant))
+        yield block, shelves
 
 
-def _blocks(groups: Sequence[Sequence[int]]) -> Iterator[Sequence[Sequence[int]]]:
+def _blocks(groups: Sequence[Members]) -> Iterator[Sequence[Members]]:
     ends = np.cumsum([len(members) for members in groups]) // _BLOCK
     for block in np.unique(ends):
         yield [groups[index] for index in np.flatnonzero(ends == block).tolist()]

@@ -21,6 +21,7 @@ class Rules:
     min_price: float | None = None
     max_price: float | None = None
     max_change: float | None = None
+    max_move: float | None = None
     price_step: float | None = None
     discount_rate: float = 0.1
     periods: int = 13
@@ -28,16 +29,23 @@ class Rules:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for name in ("min_price", "max_price", "max_change", "price_step", "discount_rate"):
+        for name in (
+            "min_price",
+            "max_price",
+            "max_change",
+            "max_move",
+            "price_step",
+            "discount_rate",
+        ):
             value = getattr(self, name)
-            may_be_zero = name in ("min_price", "max_change", "discount_rate")
+            may_be_zero = name in ("min_price", "max_change", "max_move", "discount_rate")
             if value is None and name != "discount_rate":
                 continue
             number = float(value) if isinstance(value, Real) else math.nan
             if not 0 <= number < math.inf or (number == 0 and not may_be_zero):
                 allowed = "0 or above" if may_be_zero else "above 0"
                 raise InputError(f"{_option(name)} must be a number {allowed}, not {value!r}.")
-        for name in ("max_change", "discount_rate"):
+        for name in ("max_change", "max_move", "discount_rate"):
             if (value := getattr(self, name) or 0) > 1:
                 raise InputError(
                     f"{_option(name)} is a share, at most 1. For {value:g}%, give {value / 100:g}."
@@ -52,8 +60,17 @@ class Rules:
             raise InputError(f"{_option('seed')} must be a whole number, 0 to {2**31 - 1}.")
 
     def price_range(self, product: ProductFit) -> tuple[float, float]:
-        """The user's bounds, or else the prices observed. A user's bound overrides those."""
-        observed_low, observed_high = product.price_range
+        """The `bounds`, narrowed by `max_move`; crossed if that leaves nothing."""
+        low, high = self.bounds(product)
+        if self.max_move is None:
+            return low, high
+        reach = self.max_move * product.regular_price
+        return max(low, product.regular_price - reach), min(high, product.regular_price + reach)
+
+    def bounds(self, product: ProductFit) -> tuple[float, float]:
+        """The user's bounds, or else the prices that the history supports."""
+        observed_low = min(product.supported_range[0], product.regular_price)
+        observed_high = max(product.supported_range[1], product.regular_price)
         low = min(observed_low, self.max_price or math.inf)
         high = max(observed_high, self.min_price or 0)
         if self.price_step is not None:
@@ -81,15 +98,26 @@ class Rules:
         (low, high), step = self.price_range(product), self.price_step or 0.0
         return Limits(low, high, step, product.current_price, fall, rise, self.constant)
 
+    def held(self, product: ProductFit, horizon: int) -> Limits:
+        """The limits of a product that keeps its regular price."""
+        price, ones = product.regular_price, np.ones(horizon)
+        return Limits(price, price, 0.0, price, ones, ones, True)
+
     def obstacle(self, product: ProductFit) -> str | None:
         """Why these rules leave no price to advise, with the remedy."""
         if math.isnan(product.cost):
             return "No cost is known. Fill in its cost, or give --cost or --margin."
         low, high = self.price_range(product)
+        if low > high:
+            return (
+                f"No price within --max-move of the regular price, {product.regular_price:g}, lies "
+                "between --min-price and --max-price. Relax one of them."
+            )
         if product.cost >= high:
+            flags = "--max-price" if self.max_move is None else "--max-price and --max-move"
             return (
                 f"Its cost, {product.cost:g}, is not below the highest price considered, {high:g}. "
-                "Check the cost, or raise --max-price."
+                f"Check the cost, or raise {flags}."
             )
         first, last = self.window(product, product.current_price)
         if first <= last * (1 + SLACK):

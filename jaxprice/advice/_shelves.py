@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._catalogue import map_chunks, on_cpu
 from ..calibration._shelf import DrawnShelf
@@ -30,6 +30,7 @@ class Shelf(NamedTuple):
         plan: Over the user's periods and `SETTLING` more. At first, the regular prices.
         constant: The best single prices. Likewise.
         sequel: The best way to go on after holding the regular prices for the user's periods.
+        may_turn: Whether each price may move both up and down.
         pinned: How many of the plan's first periods the search must leave alone.
     """
 
@@ -39,6 +40,7 @@ class Shelf(NamedTuple):
     plan: Float[Any, "periods n"]
     constant: Float[Any, " n"]
     sequel: Float[Any, "settling n"]
+    may_turn: Bool[Any, " n"]
     seed: int
     pinned: int = 0
 
@@ -99,5 +101,5 @@ def _widened(shelf: Shelf, width: int) -> Shelf:
             products=products, rivalry=rivalry, **by_product(markets, "usual_price", "cost")
         ),
         limits=Limits(*(field[taken] for field in shelf.limits)),
-        **by_product(shelf, "regular", "plan", "constant", "sequel"),
+        **by_product(shelf, "regular", "plan", "constant", "sequel", "may_turn"),
     )

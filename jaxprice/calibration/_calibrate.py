@@ -9,6 +9,8 @@ from ..sales._read import read_sales
 from ..sales._sales import Sales
 from ._fit import Fit
 from ._product import summarise, unfitted
+from .category._groups import Group, fit_groups, possible_rivals
+from .category._offsets import past_offsets
 from .history._controls import Controls, rival_columns, store_and_product
 from .history._history import History, make_history, recorded_periods
 from .series._backtest import score, training_end
@@ -44,6 +46,9 @@ def calibrate(
         y = demand index(price, reference) + covariates·β + season + level + noise
         next reference = reference + (1 − exp(−adaptation)) (price − reference)
 
+    Products that take sales from each other are found first, and fitted as a `CategoryMarket`.
+    What rivals, stockpiling and unrecorded advertising explain is then taken out of y.
+
     The level drifts as an AR(1) process. Three forms times three kinds of reference effect
     compete by their Kalman likelihood, and all stay in the result with their probabilities. A
     series that cannot support a price gets a `reason`, and the others are fitted all the same.
@@ -75,13 +80,8 @@ def calibrate(
     candidates = Candidates(allowed, log_adaptation_range(sales.periods_per_year))
     reasons = [refusal_before_fit(series) for series in sales.series]
     histories, shorter = _histories(sales, reasons, rival_prices, backtest)
-    whole = _each(lambda index: make_design(histories[index]), histories, reasons)
-    shortened = _each(lambda index: make_design(shorter[index]), shorter)
-    if pool:
-        whole, shortened = (
-            dict(zip(part, share_controls(list(part.values())), strict=True))
-            for part in (whole, shortened)
-        )
+    groups, whole, stored = _in_categories(sales, histories, pool, reasons)
+    shortened = _in_categories(sales, shorter, pool)[1]
 
     designs = [*whole.values(), *shortened.values()]
     evidence = gather_evidence(designs, mesh, progress) if designs else None
@@ -121,7 +121,7 @@ def calibrate(
         done[index] if index in done else unfitted(series, reasons[index] or BROKE_DOWN)
         for index, series in enumerate(sales.series)
     )
-    return Fit(sales, products, {index: fitted[index] for index in done})
+    return Fit(sales, products, {index: fitted[index] for index in done}, groups, stored)
 
 
 def _each(
@@ -141,6 +141,29 @@ def _each(
         elif reasons is not None:
             reasons[index] = result
     return results
+
+
+def _in_categories(
+    sales: Sales, histories: dict[int, History], pool: bool, reasons: list[str | None] | None = None
+) -> tuple[tuple[Group, ...], dict[int, Design], dict[int, float]]:
+    """The groups, each series less what its group explains, and the stocks left in its store."""
+    groups, offsets, errors = [], {}, {}
+    for members, odds in possible_rivals(sales, histories):
+        # Where the rivals' fit breaks down, pricing them alone would be confidently wrong.
+        try:
+            found = fit_groups(members, histories, odds)
+            offsets |= past_offsets(found, histories)
+            groups += found
+        except Exception as error:
+            errors |= dict.fromkeys(members, failure(error))
+
+    def design(index: int) -> Design | str:
+        return errors.get(index) or make_design(histories[index], offsets.get(index, [None])[0])
+
+    designs = _each(design, histories, reasons)
+    if pool:
+        designs = dict(zip(designs, share_controls(list(designs.values())), strict=True))
+    return tuple(groups), designs, {index: stored for index, (_, stored) in offsets.items()}
 
 
 def last_recorded(sales: Sales) -> int:

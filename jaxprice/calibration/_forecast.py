@@ -1,7 +1,7 @@
 """Forecasts of units, at the file's own prices or at others."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -15,6 +15,8 @@ from ._calibrate import calibrate, last_recorded
 from ._fit import Fit
 from ._product import ProductFit
 from ._storage import is_fit_file, load_fit
+from .category._groups import Group
+from .category._offsets import Surroundings, surroundings
 from .history._arrays import held
 from .history._prices import SAME_PRICE
 from .series._design import Design
@@ -80,6 +82,9 @@ def forecast(
     reference price for the periods after it. Covariates come from the file's rows where it has
     them, and are otherwise at their usual values, with wider intervals.
 
+    Each product is answered for on its own: its rivals keep the prices in their own rows, and then
+    their regular prices.
+
     Args:
         sales: A `Fit`, the path of a saved one, or anything that `calibrate` takes.
         prices: One price to hold, a sequence with one price per coming period, or a dict of
@@ -106,10 +111,12 @@ def forecast(
     indices = sorted(map(fit._index, asked)) if by_name else range(len(fit))
 
     rows, skipped, warnings, file_end = [], {}, {}, last_recorded(fit.sales)
+    wanted = {index: asked.get(fit.products[index].name, common) for index in indices}
+    shelves = _shelves(fit, wanted, periods)
     for index in indices:
         product = fit.products[index]
         try:
-            own = _forecast_one(fit, index, asked.get(product.name, common), periods)
+            own = _forecast_one(fit, index, wanted[index], periods, shelves.get(index))
         except Exception as error:
             own = failure(error)
         if isinstance(own, str):
@@ -121,8 +128,31 @@ def forecast(
     return Forecasts(tuple(rows), skipped, warnings)
 
 
+def _shelves(
+    fit: Fit, wanted: dict[int, np.ndarray | None], periods: int | None
+) -> dict[int, Surroundings]:
+    """The shelves of the series wanted, for as long as they are wanted."""
+    shelves = {}
+    for group in filter(Group.has_effects, fit._groups):
+        members = [index for index in group.members if index in fit._fitted]
+        designs = {index: fit._fitted[index][0].design for index in members}
+        stops = [
+            design.series.first_period + len(_requested(design, wanted[index], periods)[1])
+            for index, design in designs.items()
+            if index in wanted
+        ]
+        if stops:
+            resting = [
+                fit.products[at].regular_price if fit._is_on_sale(at) else np.nan for at in members
+            ]
+            own = replace(group, product=group.product[np.isin(group.members, members)])
+            histories = [design.history for design in designs.values()]
+            shelves |= zip(members, surroundings(own, histories, max(stops), resting), strict=True)
+    return shelves
+
+
 def _forecast_one(
-    fit: Fit, index: int, prices: np.ndarray | None, periods: int | None
+    fit: Fit, index: int, prices: np.ndarray | None, periods: int | None, shelf: Surroundings | None
 ) -> list[Forecast] | str:
     """One product's rows, or the reason why it has none."""
     product = fit.products[index]
@@ -135,9 +165,12 @@ def _forecast_one(
     if reason is not None:
         return reason
     past, coming = places[places < design.end], places[places >= design.end] - design.end
-    summary = np.hstack(
-        [predict_gaps(model, run, past), predict_coming(model, run, path[design.end :])[:, coming]]
-    )
+    offset = 0.0
+    if shelf is not None:
+        offsets, _ = shelf.at(design.history.in_todays_money(path, np.arange(len(path))))
+        offset = offsets[design.end : len(path)]
+    later = predict_coming(model, run, path[design.end :], offset)[:, coming]
+    summary = np.hstack([predict_gaps(model, run, past), later])
     reason = _beyond_history(design, design.history.in_todays_money(path[places], places), summary)
     if reason is not None:
         return reason

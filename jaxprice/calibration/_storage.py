@@ -25,6 +25,8 @@ from .._files import atomic_writer
 from ..sales._sales import Sales, Series
 from ._fit import Fit
 from ._product import Estimate, ProductFit
+from .category._groups import Group
+from .category._panel import Appeals
 from .history._availability import Availability
 from .history._controls import Controls, Extras
 from .history._events import Events, Spell
@@ -47,6 +49,7 @@ _TYPES: dict[str, Any] = {
         (Fit, ProductFit, Estimate, Sales, Series),
         (History, Availability, Controls, Extras, Events, Spell, Counts, LogNormal, Seen),
         (Backtest, Design, Evidence, Model, Posterior, Replay),
+        (Group, Appeals),
     )
     for kind in group
 }

@@ -21,7 +21,7 @@ def demo(
     """
     from rich.console import Console
 
-    from ..advice._demo import WEEKS, judge, simulated_shop
+    from ..advice._demo import WEEKS, judge, simulated_shop, with_colas
     from ..advice._rules import Rules
     from ..report._advice_table import print_verdicts
     from ..report._spreadsheet import write_csv
@@ -36,7 +36,7 @@ def demo(
         write_csv({name: column.tolist() for name, column in demo_log(seed).items()}, log)
         tell([f"Wrote a simulated log. Try: jaxprice reprice {log} --cost 3"])
         return
-    shop = simulated_shop(seed)
+    shop = with_colas(simulated_shop(seed), seed)
     notice = f"These data are simulated: {WEEKS} weeks of sales in a made-up shop."
     tell([notice]) if outputs.json else print(notice, flush=True)
     if sales is not None:

@@ -20,11 +20,13 @@ SalesFile = Annotated[str, Parameter(allow_leading_hyphen=True)]
 @dataclass(frozen=True, kw_only=True)
 class PlanOptions:
     min_price: float | None = None
-    """The lowest price allowed. By default each product's lowest so far."""
+    """The lowest price allowed. By default the lowest that each history supports."""
     max_price: float | None = None
-    """The highest price allowed. By default each product's highest so far."""
+    """The highest price allowed. By default the highest that each history supports."""
     max_change: float | None = None
     """The largest change per period, as a share of the price, such as 0.05."""
+    max_move: float | None = None
+    """How far any planned price may lie from the regular price, as a share, such as 0.1."""
     price_step: float | None = None
     """Prices must be multiples of this, such as 0.05."""
     discount_rate: float = 0.1

@@ -24,13 +24,15 @@ REPORT_VERSION = 1
 def write_report(advice: Advice, path: str | os.PathLike[str]) -> None:
     """Write the advice as one HTML file that works offline.
 
-    It has a sortable overview and, for each product, the history, the fit and backtest, profit
-    against price, the plan with its risk, sensitivities and caveats. The sensitivities solve each
-    product again four times, which takes about as long as planning did.
+    It leads with the total and the categories, and lists the products from the largest gain down.
+    Each has a page with its plan and risk, where its gain comes from, whose sales it takes, its
+    history, fit and backtest, sensitivities and caveats.
     """
     sales, sensitivities = advice.fit.sales, responses(advice)
+    places = {product.product: place for place, product in enumerate(advice)}
     products = [
         _product(product, series, sensitivities.get(product.product), sales.period)
+        | {"takes_from": [[places[name], share] for name, share in product.takes_from.items()]}
         for product, series in zip(advice, sales.series, strict=True)
     ]
     # Series mostly share one calendar, so each label is stored once.
@@ -42,6 +44,12 @@ def write_report(advice: Advice, path: str | os.PathLike[str]) -> None:
     span = count(advice._rules.periods, sales.period)
     data = {"format_version": REPORT_VERSION, "products": products, "times": times}
     data |= {"period": sales.period, "span": span, "bump": BUMP}
+    data["total"] = strict_json(advice.total)
+    data["categories"] = [
+        strict_json(own._replace(category=printable(own.category)))
+        | {"products": len(own.products)}
+        for own in advice.categories
+    ]
 
     page = resources.files(__package__ or "") / "page"
     script = "".join((page / name).read_text("utf-8") for name in ("charts.js", "report.js"))
@@ -68,6 +76,8 @@ def _product(
     fit, backtest = advice.fit, advice.fit.backtest
     return advice.to_dict() | {
         "product": printable(advice.product),
+        "category": advice.category and printable(advice.category),
+        "importance": advice._importance,
         "test": advice.price_test and describe_test(advice.price_test, period),
         "form_chance": sum(p for (form, _), p in fit.probabilities.items() if form == fit.form),
         "effect_chance": sum(p for (_, kind), p in fit.probabilities.items() if kind != "none"),

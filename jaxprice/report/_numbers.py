@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ..advice._advice import PriceTest
+    from ..advice._advice import PriceTest, Total
 
 
 def money(amount: float | None, like: float | None = None) -> str:
@@ -32,4 +32,16 @@ def describe_test(test: "PriceTest", period: str) -> str:
     return (
         f"To learn more, alternate {money(test.low)} and {money(test.high)}, "
         f"{count(test.block, period)} at a time, for {count(test.periods, period)}."
+    )
+
+
+def describe_total(total: "Total", span: str) -> str:
+    if (gain := total.profit_gain) is None:
+        return "No total can be given."
+    low, high = map(percent, gain.interval)
+    return (
+        f"Following the plans for {span} changes profit by {percent(gain.mean)} (90% range {low} "
+        f"to {high}), or {money(total.extra_profit)}, against holding the regular prices. Prices "
+        f"change by {percent(total.average_price_change or 0)} on average, and units by "
+        f"{percent(total.units_change or 0)}."
     )

@@ -50,7 +50,7 @@ class Series:
     price_filled: Bool[np.ndarray, " periods"] | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Sales:
     """Checked sales histories. Made by `read_sales`.
 
@@ -81,3 +81,6 @@ class Sales:
     times: tuple[str | int, ...] = ()
     instrument_names: tuple[str, ...] = ()
     price_alone: bool = False
+
+    def __repr__(self) -> str:
+        return f"Sales({len(self.series)} series, by {self.period})"

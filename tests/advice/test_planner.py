@@ -41,14 +41,18 @@ def advise(*markets, **options):
         current_price=CURRENT,
         cost=COST,
         price_range=BOUNDS,
+        supported_range=BOUNDS,
+        regular_price=CURRENT,
         reference_history=history,
         fitted_units=history,
     )
-    series = Series("Tea", (), 0, (), history > 0, history, history, history, history)
+    series = Series("Tea", (), 0, (), history > 0, history, 100 * history, history, history)
     limits = Limits(*(np.array([field]) for field in rules.limits(fit, rules.periods + SETTLING)))
     plan = np.full((rules.periods + SETTLING, 1), CURRENT)
-    (shelf,) = plan_shelves([Shelf(drawn, limits, plan[0], plan, plan[0], plan[:SETTLING], 0)])
-    return explain(fit, series, shelf, map_shelves(assess, [shelf])[0], 0, rules)
+    (shelf,) = plan_shelves(
+        [Shelf(drawn, limits, plan[0], plan, plan[0], plan[:SETTLING], one > 0, 0)]
+    )
+    return explain(fit, series, shelf, map_shelves(assess, [shelf])[0], 0, rules, ["Tea"])
 
 
 def play(market, plans):

@@ -5,12 +5,15 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
+from jaxprice.advice import _recommend
 from jaxprice.advice._demo import SHOP, judge, simulated_shop
 from jaxprice.advice._what_if import responses
 from tests.advice.shop import awkward_advice, shop_fit
 
 
-def test_advice_comes_close_to_the_known_truth():
+def test_advice_comes_close_to_the_known_truth(monkeypatch):
+    # The exact solution may cut as deep and as often as it likes, so here the plan may too.
+    monkeypatch.setattr(_recommend, "within_history", lambda limits, *_: (limits, True))
     advice = jp.recommend(shop_fit())
     assert all(verdict.profit_share > 0.99 for verdict in judge(advice).values())
     tea = SHOP["Green tea"]
@@ -21,6 +24,15 @@ def test_advice_comes_close_to_the_known_truth():
     assert (salt.status, salt.price, salt.plan) == ("no_advice", None, ())
     assert "never moved" in salt.reason
     assert salt.price_test.low < salt.current_price < salt.price_test.high
+
+
+def test_a_cycle_cuts_no_deeper_and_no_more_often_than_the_history():
+    oil = jp.recommend(shop_fit())["Olive oil"]
+    past = np.lib.stride_tricks.sliding_window_view(shop_fit().sales.series[3].price, 7)
+    depths, plan = past[:, -1] / past.max(axis=1), np.array(oil.plan)
+    assert oil.is_cycle and oil.profit_gain.mean > oil.constant_gain.mean + 0.05
+    assert plan.min() / plan.max() >= depths.min()
+    assert np.mean(plan < 0.95 * plan.max()) <= min(np.mean(depths < 0.95), 0.5)
 
 
 def test_the_seed_fixes_the_answer_and_matters_little():
@@ -65,6 +77,7 @@ def test_impossible_rules_stop_one_product_only(options, name, remedy):
     [
         ({"min_price": 3, "max_price": 2}, "min_price.*above"),
         ({"max_change": 5}, "give 0.05"),
+        ({"max_move": 10}, "give 0.1"),
         ({"price_step": 0}, "price_step"),
         ({"discount_rate": float("nan")}, "discount_rate"),
         ({"periods": 0}, "periods"),

@@ -25,6 +25,7 @@ def test_demo_says_that_it_is_simulated_and_shows_the_truth(jaxprice):
     code, output, _ = jaxprice("demo")
     assert code == 0
     assert output.startswith("These data are simulated")
+    assert output.index("Following the plans") < output.index("Cola  ") < output.index("Honey")
     assert "Truly best" in output
 
 

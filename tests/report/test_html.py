@@ -25,7 +25,7 @@ def test_the_report_works_offline_in_a_browser(tmp_path):
         assert AWKWARD_NAMES["Coffee beans"] in names.all_inner_texts()
         assert (page.title(), page.locator("img").count()) == ("Price advice", 0)
 
-        prices = lambda: page.locator("#products td:nth-child(3)").all_inner_texts()
+        prices = lambda: page.locator("#products td:nth-child(4)").all_inner_texts()
         rising = [f"{price:.2f}" for price in sorted(p.price for p in advice if p.price)]
         page.get_by_role("button", name="Advised").click()
         assert prices() == [*reversed(rising), ""]
@@ -39,6 +39,7 @@ def test_the_report_works_offline_in_a_browser(tmp_path):
             page.evaluate(f"location.hash = {number}")
             expect(page.locator("#detail h1")).to_contain_text(product.product[:3])
             assert page.locator("#detail svg").count() == (6 if product.price else 3)
+            assert page.locator("#detail .bars").count() == (2 if product.price else 0)
             assert "NaN" not in page.inner_html("#detail")
             assert "undefined" not in page.inner_html("#detail")
     assert faults == []

@@ -102,13 +102,15 @@ class Model:
     def sample(self, draws: int, seed: tuple[int, ...]) -> Sample:
         """Stratified over the candidates, and in a Latin hypercube within them."""
         evidence, posterior = self.evidence, self.posterior
-        name = self.design.series.name.encode(errors="replace")
+        # A product's stores share their shocks and their pooled prior, and so their errors.
+        series = self.design.series
+        name = (series.product or series.name).encode(errors="replace")
         random = np.random.default_rng([*seed, zlib.crc32(name)])
         cumulative = np.cumsum(posterior.weight)
         strata = (np.arange(draws) + random.random()) / draws * cumulative[-1]
         at = np.unravel_index(np.searchsorted(cumulative, strata), posterior.weight.shape)
         form, kind, node = at
-        normals = _antithetic_normals(random, draws, 4 + evidence.covariance.shape[-1])
+        normals = antithetic_normals(random, draws, 4 + evidence.covariance.shape[-1])
 
         coefficients = posterior.mean[at] + _scatter(posterior.covariance[at], normals[:, :3])
         coefficients[:, 1:] *= kind[:, None] > np.arange(2)
@@ -160,7 +162,7 @@ def _scatter(covariance: np.ndarray, normals: np.ndarray) -> np.ndarray:
     return np.einsum("...ij,...j->...i", root, normals)
 
 
-def _antithetic_normals(
+def antithetic_normals(
     random: np.random.Generator, draws: int, size: int
 ) -> Float[np.ndarray, "draws size"]:
     """Neighbours, which mostly share a candidate, get opposite values."""

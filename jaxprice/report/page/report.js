@@ -16,6 +16,7 @@ function percent(share) {
   return `${+size === 0 ? "" : share < 0 ? "−" : "+"}${size}%`;
 }
 const chance = (share) => (share <= 0.02 ? "<2%" : share >= 0.98 ? ">98%" : `${Math.round(100 * share)}%`);
+const signed = (value) => value.toFixed(1).replace("-", "−");
 const range = (ends, format) => ends.map(format).join(" to ");
 const figure = (name, value, note) => html("div", {}, html("span", {}, name), html("b", {}, value), html("span", {}, note));
 const link = (product, text) => html("a", { href: `#${product.index + 1}` }, text);
@@ -38,6 +39,7 @@ const note = (p) =>
 const COLUMNS = [
   ["Product", (p) => p.product, (name, p) => link(p, name)],
   ["Now", (p) => p.current_price, money],
+  ["Regular", (p) => p.regular_price, money],
   ["Advised", (p) => p.price, money],
   ["90% range", (p) => p.price_interval?.[0], (_, p) => range(p.price_interval, money)],
   ["Gain", (p) => p.profit_gain?.mean, percent],
@@ -48,21 +50,45 @@ const COLUMNS = [
   ["Notes", (p) => note(p) || null, String],
 ];
 
+function categoryTable() {
+  const shown = data.categories.filter((c) => c.products > 1 && c.profit_gain);
+  const rows = shown.map((c) => [
+    c.category,
+    c.products,
+    percent(c.profit_gain.mean),
+    range(c.profit_gain.interval, percent),
+    amount(c.extra_profit),
+    chance(c.profit_gain.chance_of_loss),
+    percent(c.average_price_change),
+    percent(c.units_change),
+    c.elasticity && `${signed(c.elasticity.mean)} (${range(c.elasticity.interval, signed)})`,
+  ]);
+  const header = ["Category", "Series", "Gain", "90% range", "In money", "Risk", "Prices", "Units", "Elasticity"];
+  const caption = "Against holding the regular prices. The elasticity is the lasting response of units to all the category's prices together.";
+  return rows.length ? section("Categories", caption, table(header, rows)) : "";
+}
+
 function buildOverview() {
   const advised = products.filter((p) => p.price !== null);
-  const total = advised.reduce((sum, p) => sum + p.extra_profit, 0);
+  const { profit_gain: gain, extra_profit, average_price_change, units_change } = data.total;
   const share = (test) => advised.filter(test).length.toLocaleString("en");
-  byId("summary").append(
+  const totals = gain && [
+    figure(`Profit over ${data.span}`, percent(gain.mean), `90% range ${range(gain.interval, percent)}`),
+    figure("In money", amount(extra_profit), "against holding the regular prices"),
+    figure("Average price", percent(average_price_change), `units ${percent(units_change)}`),
+  ];
+  fill(byId("summary"), {}, [
+    totals,
     figure("Products with advice", share(() => true), `of ${products.length.toLocaleString("en")}`),
-    figure("Expected extra profit", amount(total), `over ${data.span}, product by product`),
-    figure("Next price up, down", `${share((p) => p.price > p.current_price)}, ${share((p) => p.price < p.current_price)}`),
-    figure("High-low plans", share((p) => p.is_cycle)),
-  );
+    figure("Next price up, down", `${share((p) => p.price > p.current_price)}, ${share((p) => p.price < p.current_price)}`,
+      `high-low plans: ${share((p) => p.is_cycle)}`),
+  ]);
+  byId("categories").append(categoryTable());
 
-  const rows = products.map((product) => {
+  const rows = [...products].sort((a, b) => b.importance - a.importance).map((product) => {
     const keys = COLUMNS.map(([, key]) => key(product) ?? null);
     const cells = COLUMNS.map(([, , show], i) => html("td", {}, keys[i] === null ? "" : show(keys[i], product)));
-    return { keys, node: html("tr", {}, cells) };
+    return { keys, words: `${product.product} ${product.category}`.toLowerCase(), node: html("tr", {}, cells) };
   });
   const { tHead, tBodies } = byId("products");
   const place = () => rows.forEach((row) => tBodies[0].append(row.node));
@@ -86,13 +112,37 @@ function buildOverview() {
   place();
   byId("filter").addEventListener("input", ({ target }) => {
     const wanted = target.value.toLowerCase();
-    for (const row of rows) row.node.hidden = !row.keys[0].toLowerCase().includes(wanted);
+    for (const row of rows) row.node.hidden = !row.words.includes(wanted);
   });
 }
 
 const section = (title, caption, ...content) =>
   html("section", {}, html("h2", {}, title), html("p", { class: "faint" }, caption), ...content);
 const chartSection = (title, caption, layers, options) => section(title, caption, chart(title, layers, options));
+
+// Rows of a label, a value and its text, as bars to either side of zero.
+function bars(rows) {
+  const values = rows.map(([, value]) => value);
+  const [low, high] = [Math.min(0, ...values), Math.max(0, ...values)];
+  const width = (value) => `${(100 * Math.abs(value)) / (high - low || 1)}%`;
+  const cells = rows.flatMap(([label, value, text]) => {
+    const style = `margin-left: ${width(Math.min(value, 0) - low)}; width: ${width(value)}; background: var(--${value < 0 ? "orange" : "blue"})`;
+    return [html("span", {}, label), html("div", {}, html("div", { style })), html("span", {}, text)];
+  });
+  return html("div", { class: "bars" }, cells);
+}
+
+function sourceSections(p) {
+  const { own_sales, other_products, later_periods } = p.gain_sources;
+  const sources = [["Its own sales", own_sales], ["Other products", other_products], ["Later periods", later_periods], ["In all", p.extra_profit]];
+  const taken = p.takes_from.map(([index, share]) => [link(products[index], products[index].product), share, `${fixed(100 * share, 0)}%`]);
+  return [
+    section("Where the gain comes from", "In money, against keeping today's price. Later periods change through remembered prices and customers' stocks.",
+      bars(sources.map(([label, value]) => [label, value, amount(value).replace("-", "−")]))),
+    section("Whose sales it takes", taken.length ? "The share of the extra demand from a small cut that each of its closest rivals loses."
+      : "The sales show no other product that it competes with.", bars(taken)),
+  ];
+}
 
 function planSections(p) {
   const x = p.plan.map((_, i) => i + 1);
@@ -111,7 +161,8 @@ function planSections(p) {
     chartSection("The plan", listed, planLayers, ahead),
     chartSection("Profit under the plan", "The band allows for doubt about demand and for the noise in sales.",
       banded("median profit per period, 90% band", "blue", x, p.profit_bands), ahead),
-    chartSection("Profit against price", `If one price were held for ${data.span}.`,
+    ...sourceSections(p),
+    chartSection("Profit against price", `If one price were held for ${data.span}.${p.takes_from.length ? " It is the profit of all the products that compete." : ""}`,
       banded("expected profit, 90% band", "blue", prices, profits), { xName: "price", marks }),
     section(
       "Sensitivities",
@@ -176,7 +227,7 @@ function headline(p) {
   const gain = p.profit_gain;
   const givenUp = gain && p.constant_gain && `gain ${percent(p.constant_gain.mean)}, against the plan's ${percent(gain.mean)}`;
   return [
-    figure("Price now", money(p.current_price), `cost ${money(p.cost)}`),
+    figure("Price now", money(p.current_price), `${p.regular_price > p.current_price ? `regular ${money(p.regular_price)}, ` : ""}cost ${money(p.cost)}`),
     figure("Advised next", money(p.price), `90% range ${range(p.price_interval, money)}`),
     gain
       ? figure(`Gain over ${data.span}`, percent(gain.mean), `90% range ${range(gain.interval, percent)}`)

@@ -1,0 +1,36 @@
+"""From draws to the figures that are shown."""
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ._advice import Gain
+
+# Sales without a randomised test can mislead in ways that no draw holds. This is the chance given
+# to that, and then a change is as likely to lose as to gain.
+_MISLED = 0.06
+
+
+def bands(draws: Float[ArrayLike, "*batch draws"]) -> Float[np.ndarray, "3 *batch"]:
+    """The 5%, 50% and 95% points."""
+    # With few draws, NumPy's default quantiles would hold less than 90%.
+    return np.quantile(np.asarray(draws, float), [0.05, 0.5, 0.95], axis=-1, method="hazen")
+
+
+def interval(draws: Float[ArrayLike, " draws"]) -> tuple[float, float]:
+    low, _, high = bands(draws).tolist()
+    return low, high
+
+
+def as_gain(gain: Float[ArrayLike, " draws"], profit: Float[ArrayLike, " draws"]) -> Gain | None:
+    """A gain as a share of a profit; `None` if there is no profit."""
+    gain, profit = np.asarray(gain, float), np.asarray(profit, float)
+    if profit.mean() <= 0:
+        return None
+    # A draw that earns next to nothing would make any gain look enormous.
+    shares = gain / np.maximum(profit, profit.mean() / 4)
+    shares = np.where(np.abs(shares) < 1e-6, 0, shares)
+    if not shares.any():
+        return Gain(0.0, (0.0, 0.0), 0.0)
+    mean, (low, high) = float(gain.mean() / profit.mean()), interval(shares)
+    risk = (1 - _MISLED) * float(np.mean(shares < 0)) + _MISLED / 2
+    return Gain(mean, (min(low, mean), max(high, mean)), risk)

@@ -1,0 +1,1 @@
+"""Which products compete, and how: a regression pooled over products and stores."""

@@ -1,0 +1,284 @@
+"""Fit the groups of products that compete, and let explanations of their sales compete too.
+
+    log units = own price, memory, advertising and covariates
+                − substitution · pull − stockpiling · stored + season + drift + shared shock
+
+`pull` and `stored` are those of `CategoryMarket`. They depend on the products' own coefficients,
+so the regression is repeated a few times. Its own-price terms are only a flexible stand-in: each
+series is fitted in full afterwards, with what its rivals and advertising explain taken out.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ...sales._sales import Sales
+from ..history._history import History
+from ._columns import ADVERTISING, MEMORY, PRICE, PULL, STORED, Prior, full_prior, retentions
+from ._grouping import find_groups
+from ._panel import Appeals, Panel
+from ._regression import Regression, held_out_errors, regress
+from ._whitening import BLOCKS, Whitened, whiten
+
+# Beyond this many products in one category, memory grows and no rival's share can be seen.
+_MOST_PRODUCTS = 1000
+# The log prior odds that all compete: the products of a category that the user named, and those
+# that merely share a store; and that some do, which a search picked out.
+_NAMED_ODDS, _UNNAMED_ODDS, _PART_ODDS = 1.5, -1.5, -2.0
+# How far products' substitutions may scatter, and the concentrations tried.
+_SCATTERS = (0.0, 0.07, 0.18)
+_CONCENTRATIONS = (1.0, 0.5, 0.1)
+# A smaller share of sales from rivals, or a smaller lift from advertising, is taken for none.
+_LEAST_EFFECT = 0.05
+# Advertising that no column records must stand this many standard errors above 0.
+_ADVERTISING_SCORE = 2.5
+# Memory must cut the held-out errors by this many standard errors over the blocks of time.
+_MEMORY_SCORE = 1.0
+# No form of demand is exactly right, and what the model leaves unexplained may move with the
+# price. These are shares of the lasting response: always, for each unit of log noise, and at most.
+_LEAST_DOUBT, _DOUBT_PER_NOISE, _MOST_DOUBT = 0.03, 0.25, 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Products that compete in each store that has them, or that all stand alone.
+
+    Attributes:
+        members: The series, as places in the sales.
+        product: Each member's product, numbered within the group.
+        competes: Whether the products take sales from each other.
+        appeals: What their pull is made from.
+        closeness_error: The standard error of each product's closeness.
+        effects: The mean of (substitution, stockpiling, lift from advertising).
+        covariance: Of those.
+        slope_response: How each product's elasticity moves with them.
+        retention: Of shoppers' stocks, per period.
+        memory_predicts: Whether a product's past prices help to predict held-out periods.
+        doubt: By what share each product's lasting response may be off, beyond its standard error.
+        lasting_factor: What a price test says that those responses should be multiplied by.
+    """
+
+    members: tuple[int, ...]
+    product: Int[np.ndarray, " members"]
+    competes: bool
+    appeals: Appeals
+    closeness_error: Float[np.ndarray, " products"]
+    effects: Float[np.ndarray, " 3"]
+    covariance: Float[np.ndarray, "3 3"]
+    slope_response: Float[np.ndarray, "products 3"]
+    retention: float
+    memory_predicts: Bool[np.ndarray, " products"]
+    doubt: Float[np.ndarray, " products"]
+    lasting_factor: float = 1.0
+
+    def has_effects(self) -> bool:
+        """Whether anything but its own price and covariates moves a member's sales."""
+        return bool(self.effects.any())
+
+
+def fit_groups(
+    members: list[int], histories: dict[int, History], odds: float | None
+) -> tuple[Group, ...]:
+    """For one entry of `possible_rivals`. Every member ends in one group."""
+    own = [histories[index] for index in members]
+    first = min(history.series.first_period for history in own)
+    stop = max(history.series.first_period + history.end for history in own)
+    return tuple(_fit_range(Panel.of(own, first, stop), np.array(members), odds))
+
+
+def possible_rivals(
+    sales: Sales, histories: dict[int, History]
+) -> Iterator[tuple[list[int], float | None]]:
+    """The series that may compete, and the log odds that they all do; `None` if they may not."""
+    ranges: dict[str | None, dict[str, list[int]]] = {}
+    for index, history in histories.items():
+        series = history.series
+        products = ranges.setdefault(series.category, {})
+        products.setdefault(series.product or series.name, []).append(index)
+    for category, products in ranges.items():
+        odds = _UNNAMED_ODDS if category is None else _NAMED_ODDS
+        members = list(products.values())
+        is_alone = sales.price_alone or len(members) > _MOST_PRODUCTS
+        for first in range(0, len(members), _MOST_PRODUCTS):
+            part = members[first : first + _MOST_PRODUCTS]
+            yield sorted(index for own in part for index in own), None if is_alone else odds
+
+
+def _fit_range(panel: Panel, members: np.ndarray, odds: float | None) -> Iterator[Group]:
+    prior = full_prior(panel.layout)
+    plain = prior.without(PULL, STORED, ADVERTISING)
+    own = np.tile(plain.mean, (panel.product.max() + 1, 1))
+    for _ in range(2):
+        own = regress(whiten(panel, panel.errors(own)).grams.sum(1), plain).own
+    whitened, alone = whiten(panel, panel.errors(own)), np.ones(len(own), bool)
+
+    found = [] if odds is None else find_groups(panel, whitened, own, prior, odds)
+    for products in found:
+        alone[products] = False
+    for products in sorted(found, key=len, reverse=True):
+        if 0 < alone.sum() <= 2 * len(products):
+            products = _with_followers(panel, own, products, np.flatnonzero(alone))
+        rows, is_whole = members[np.isin(panel.product, products)], len(products) == len(own)
+        part = panel.of_products(products)
+        group = _fit_rivals(part, rows, own[products], odds if is_whole and odds else _PART_ODDS)
+        alone[products] = group is None
+        if group is not None:
+            yield group
+    if alone.any():
+        whitened = Whitened(*(field[alone] for field in whitened))
+        chosen = _with_advertising(whitened.grams.sum(1), prior.without(PULL, STORED))
+        part = panel.of_products(np.flatnonzero(alone))
+        yield _conclude(part, members[alone[panel.product]], whitened, chosen, 1.0)
+
+
+def _with_followers(
+    panel: Panel, own: np.ndarray, products: np.ndarray, others: np.ndarray
+) -> np.ndarray:
+    """The group, with those of the `others` whose sales seem to follow its pull as its own do.
+
+    The search misses a product with noisy sales, and pricing a rival alone is the costlier error.
+    """
+    everyone = np.union1d(products, others)
+    inside, part = np.isin(everyone, products), panel.of_products(everyone)
+    part = part.with_pull(Appeals(own[everyone], 1.0 * inside, 0.5))
+    grams = whiten(part, part.errors(own[everyone])).grams
+    free = full_prior(panel.layout).without(ADVERTISING, STORED, PULL).scattered(PULL, 1.0)
+    fit = regress(grams.sum(1), free)
+    response, variance = fit.own[:, PULL], fit.response[:, PULL, PULL]
+    scattered = variance + _SCATTERS[-1] ** 2
+    distance = (response - response[inside].mean()) ** 2 / scattered - response**2 / variance
+    odds = np.log(len(products) / len(others)) - (distance + np.log(scattered / variance)) / 2
+    return everyone[inside | (odds > 0)]
+
+
+def _fit_rivals(panel: Panel, members: np.ndarray, own: np.ndarray, odds: float) -> Group | None:
+    """The group, or `None` if its products turn out not to compete."""
+    prior, appeals = full_prior(panel.layout), Appeals(own, np.ones(len(own)), 1.0)
+    chosen = prior.without(ADVERTISING, STORED[::2])
+
+    def refit(appeals: Appeals, prior: Prior) -> tuple[Appeals, Whitened]:
+        pulled = panel.with_pull(appeals)
+        whitened = whiten(pulled, pulled.errors(appeals.coefficients))
+        return _appeals(regress(whitened.grams.sum(1), prior), appeals.concentration), whitened
+
+    # The first fit of each product took its loss to the others for a weaker response to price.
+    appeals, whitened = refit(appeals, chosen)
+    for _ in range(2):
+        grams = whitened.grams.sum(1)
+        stocks = _likeliest(grams, [_keeping(prior, STORED, kept) for kept in range(len(STORED))])
+        scatter = _likeliest(grams, [stocks.scattered(PULL, size) for size in _SCATTERS])
+        chosen = _with_advertising(grams, scatter)
+        appeals = _appeals(regress(grams, chosen), appeals.concentration)
+        # One noise model serves all the concentrations, so that their evidence compares.
+        errors = panel.with_pull(appeals).errors(appeals.coefficients)
+        options = [appeals._replace(concentration=value) for value in _CONCENTRATIONS]
+        tried = [whiten(panel.with_pull(option), errors).grams.sum(1) for option in options]
+        evidence = regress(np.array(tried), chosen).log_evidence
+        appeals, whitened = refit(options[int(np.argmax(evidence))], chosen)
+
+    fit, unrelated = (regress(whitened.grams.sum(1), p) for p in (chosen, chosen.without(PULL)))
+    if fit.log_evidence + odds < unrelated.log_evidence or -fit.common[PULL] < _LEAST_EFFECT:
+        return None
+    return _conclude(panel, members, whitened, chosen, appeals.concentration)
+
+
+def _appeals(fit: Regression, concentration: float) -> Appeals:
+    common = min(fit.common[PULL], -_LEAST_EFFECT)
+    closeness = np.maximum(1 + (fit.own[:, PULL] - fit.common[PULL]) / common, _LEAST_EFFECT)
+    return Appeals(fit.own, closeness, concentration)
+
+
+def _keeping(prior: Prior, columns: np.ndarray, kept: int) -> Prior:
+    return prior.without(np.delete(columns, kept))
+
+
+def _likeliest(grams: np.ndarray, priors: list[Prior]) -> Prior:
+    return max(priors, key=lambda prior: float(regress(grams, prior).log_evidence))
+
+
+def _with_advertising(grams: np.ndarray, prior: Prior) -> Prior:
+    """The prior with advertising from the likeliest depth of cut, or with none."""
+    best = _likeliest(grams, [_keeping(prior, ADVERTISING, at) for at in range(len(ADVERTISING))])
+    column, none = ADVERTISING[np.argmax(best.spread[ADVERTISING])], prior.without(ADVERTISING)
+    fit = regress(grams, best)
+    least = max(_LEAST_EFFECT, _ADVERTISING_SCORE * np.sqrt(fit.covariance[column, column]))
+    return _likeliest(grams, [best, none]) if fit.common[column] > least else none
+
+
+def _conclude(
+    panel: Panel, members: np.ndarray, whitened: Whitened, prior: Prior, concentration: float
+) -> Group:
+    grams, competes = whitened.grams.sum(1), bool(prior.spread[PULL])
+    errors, refits = held_out_errors(whitened.grams, prior)
+    errors_without, refits_without = held_out_errors(whitened.grams, prior.without(MEMORY))
+    gains = errors_without - errors
+    predicts = _stands_out(gains) & (_stands_out(gains.sum(1)) or not competes)
+    if competes and gains.sum() < 0:
+        prior, refits = prior.without(MEMORY), refits_without
+    fit = regress(grams, prior)
+
+    # Rows that pick (substitution, stockpiling, advertising) out of the coefficients.
+    picks = np.zeros((3, len(prior.mean)))
+    picks[0, PULL], picks[1, STORED], picks[2, ADVERTISING] = -1, -1, 1
+    picks *= prior.spread > 0
+    effects, covariance = picks @ fit.common, picks @ fit.covariance @ picks.T
+    if competes:
+        odds = fit.log_evidence - regress(grams, prior.without(STORED)).log_evidence
+        # The retention was the best of three.
+        odds -= np.log(len(STORED))
+        effects, covariance = _if_stockpiled(effects, covariance, float(odds))
+    error = prior.scatter[PULL] * np.sqrt(fit.response[:, PULL, PULL])
+    forgetful = regress(grams, prior.without(MEMORY))
+    return Group(
+        members=tuple(members.tolist()),
+        product=panel.product,
+        competes=competes,
+        appeals=_appeals(fit, concentration),
+        closeness_error=error / max(effects[0], _LEAST_EFFECT),
+        effects=effects,
+        covariance=covariance,
+        slope_response=-forgetful.response[:, PRICE] @ picks.T,
+        retention=float(retentions(panel.layout.periods_per_year)[np.argmax(prior.spread[STORED])]),
+        memory_predicts=predicts,
+        doubt=np.sqrt(
+            _instability(fit, refits, picks[0] + picks[1], prior) ** 2
+            + _LEAST_DOUBT**2
+            + np.minimum(_DOUBT_PER_NOISE * whitened.noise, _MOST_DOUBT) ** 2
+        ),
+    )
+
+
+def _if_stockpiled(
+    effects: np.ndarray, covariance: np.ndarray, log_odds: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The moments once stockpiling may be absent, at even prior odds, and cannot be negative."""
+    mean, variance, normal = effects[1], covariance[1, 1], NormalDist()
+    score = max(mean / np.sqrt(variance), -5)
+    hazard = normal.pdf(score) / normal.cdf(score)
+    positive = np.sqrt(variance) * (score + hazard)
+    square = positive**2 + variance * (1 - hazard * (hazard + score))
+    # Its prior is positive with probability 0.7.
+    chance = 1 / (1 + 0.7 / normal.cdf(score) * np.exp(-np.clip(log_odds, -30, 30)))
+    along = covariance[1] / variance
+    spread = chance * square - (chance * positive) ** 2 - variance
+    return effects + along * (chance * positive - mean), covariance + spread * np.outer(
+        along, along
+    )
+
+
+def _stands_out(gains: Float[np.ndarray, "blocks *products"]) -> np.ndarray:
+    return gains.mean(0) > _MEMORY_SCORE * gains.std(0, ddof=1) / np.sqrt(BLOCKS)
+
+
+def _instability(fit: Regression, refits: Regression, taken: np.ndarray, prior: Prior) -> float:
+    """By what share the lasting response moves as blocks are held out, beyond its own error."""
+    slope, left = fit.own[:, PRICE].mean(), 1 - taken @ fit.common
+    lasting = refits.own[..., PRICE].mean(-1) * (1 - refits.common @ taken)
+    response = fit.response[:, PRICE].mean(0)
+    gradient = left * response - slope * taken
+    departures = prior.scatter[PRICE] ** 2 * response[PRICE] * left**2 / len(fit.own)
+    excess = (BLOCKS - 1) * lasting.var() - gradient @ fit.covariance @ gradient - departures
+    return min(float(np.sqrt(max(excess, 0)) / max(abs(slope * left), 0.5)), _MOST_DOUBT)

@@ -1,0 +1,89 @@
+"""What rivals, stocks and advertising add to each series' log demand, in the past and to come."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...markets._category import pull
+from ..history._history import History
+from ._columns import ADVERTISING, PRICE, PULL, own_columns, stored_paths
+from ._groups import Group
+from ._panel import Panel, sum_by, usual_price
+
+Periods = Float[np.ndarray, " periods"]
+
+
+class Surroundings(NamedTuple):
+    """One series' shelf over the periods from its first, while the others keep their prices.
+
+    Attributes:
+        panel: The series alone, from the first period of its store's calendar.
+        lead: How many of those periods precede the series.
+        terms: The others' weighted terms in the pull.
+        weight: Their weights.
+    """
+
+    group: Group
+    product: int
+    history: History
+    panel: Panel
+    lead: int
+    terms: Periods
+    weight: Periods
+
+    def at(self, prices: Periods | None = None) -> tuple[Periods, Periods]:
+        """The log offset, and `stored` with one entry more. `prices` are in today's money."""
+        group, panel = self.group, self.panel
+        if prices is not None:
+            rows = np.clip(np.arange(len(self.terms)) - self.lead, 0, len(prices) - 1)
+            log_price = np.log(prices[rows] / usual_price(self.history))
+            columns = panel.columns.copy()
+            columns[..., PRICE:PULL] = own_columns(log_price[None], panel.layout.periods_per_year)
+            panel = replace(panel, columns=columns)
+        appeals, (substitution, stockpiling, _) = group.appeals, group.effects
+        own = panel.columns[0][:, ADVERTISING] @ appeals.coefficients[self.product, ADVERTISING]
+        if not group.competes:
+            return own[self.lead :], np.zeros(len(own) - self.lead + 1)
+        (term,), (weight,) = panel.terms(appeals)
+        drawn = pull(self.terms + term, self.weight + weight, appeals.concentration)
+        stored = stored_paths(drawn[None], np.array([group.retention]))[0, :, 0]
+        taken = substitution * appeals.closeness[self.product] * drawn + stockpiling * stored[:-1]
+        return (own - taken)[self.lead :], stored[self.lead :]
+
+
+def surroundings(
+    group: Group, histories: list[History], stop: int, resting: list[float] | None = None
+) -> Iterator[Surroundings]:
+    """For each member, up to the period `stop` of the shared calendar.
+
+    `resting` is as in `Panel.of`.
+    """
+    first = min(history.series.first_period for history in histories)
+    panel = replace(Panel.of(histories, first, stop, resting), product=group.product)
+    terms, weight = panel.terms(group.appeals)
+    all_terms, all_weight = (sum_by(panel.store, values) for values in (terms, weight))
+    for row, (history, store) in enumerate(zip(histories, panel.store, strict=True)):
+        others = all_terms[store] - terms[row], all_weight[store] - weight[row]
+        lead = history.series.first_period - first
+        product = int(group.product[row])
+        yield Surroundings(group, product, history, panel.row(row), lead, *np.maximum(others, 0))
+
+
+def past_offsets(
+    groups: tuple[Group, ...], histories: dict[int, History]
+) -> dict[int, tuple[Periods, float]]:
+    """By series: the offset in each of its periods, and `stored` after its history.
+
+    Series whose offsets are all 0 are left out.
+    """
+    found = {}
+    for group in filter(Group.has_effects, groups):
+        own = [histories[index] for index in group.members]
+        stop = max(history.series.first_period + len(history.price) for history in own)
+        for index, around in zip(group.members, surroundings(group, own, stop), strict=True):
+            offset, stored = around.at()
+            found[index] = offset[: len(around.history.price)], float(stored[around.history.end])
+    return found
