@@ -60,7 +60,8 @@ def score(category, random):
         plans = [product.plan or [product.regular_price] * HORIZON for product in advice]
         return advice, category.profit(np.transpose(plans))
 
-    best, holding = category.profit(held(category.best_constant())), category.profit(held(regular))
+    best_prices = category.best_constant()
+    best, holding = category.profit(held(best_prices)), category.profit(held(regular))
     (advice, ours), (limited, limited_profit) = advised(), advised(max_move=MAX_MOVE)
     regress = lambda bounds: pooled_regression(category.prices, units, category.cost, bounds)
     pooled = category.profit(held(regress(category.bounds())[0]))
@@ -77,6 +78,13 @@ def score(category, random):
         "pooled claimed": predict(near) / predict(usual) - 1,
         "pooled true": category.profit(held(near)) / category.profit(held(usual)) - 1,
         "covered": gain.interval[0] <= true_gain <= gain.interval[1],
+        "price covered": np.mean(
+            [
+                own.price_interval[0] - 0.005 <= price <= own.price_interval[1] + 0.005
+                for own, price in zip(advice, best_prices, strict=True)
+                if own.price
+            ]
+        ),
         "linked": len(advice.categories) < PRODUCTS,
     }
 
@@ -99,11 +107,12 @@ def known_categories(random, folder, copies):
                 f"{mean['harmed']:.0%} ({mean['pooled harmed']:.0%})",
                 "{:.2f} ({:.2f})".format(*ratios),
                 f"{mean['covered']:.0%}",
+                f"{mean['price covered']:.0%}",
                 f"{mean['linked']:.0%}",
             ]
         )
     header = ["Truth", "categories", "regret", "harmed", "claimed over true gain"]
-    print_table([*header, "gain covered", "found to compete"], rows)
+    print_table([*header, "gain covered", "price covered", "found to compete"], rows)
 
 
 def _regressions(sales, stop):

@@ -10,6 +10,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 import polars as pl
+from _category_quality import CUTS, known_categories, real_advice, real_forecasts
 from _common import parser, print_table
 from _known_shops import (
     FORMS,
@@ -258,9 +259,10 @@ def held_out(sales):
 
 def main():
     options = parser(__doc__)
-    parts = ("unrelated", "related", "messy", "outside", "real")
+    parts = ("unrelated", "related", "messy", "outside", "real", "categories", "real-categories")
     options.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
     options.add_argument("--seed", type=int, default=0)
+    options.add_argument("--categories", type=int, default=30, help="of each kind")
     options = options.parse_args()
     jax.config.update("jax_enable_x64", True)
     histories, quick = Histories(options.data), options.quick
@@ -278,6 +280,12 @@ def main():
         elif part == "outside":
             cases = OUTSIDE[:1] if quick else OUTSIDE
             hard_cases(random, histories, "Outside the model", cases, 1 if quick else 4)
+        elif part == "categories":
+            known_categories(random, options.data, 1 if quick else options.categories)
+        elif part == "real-categories" and options.data:
+            files = {name: jp.read_sales(options.data / f"{name}.csv") for name in REAL_FILES}
+            real_advice({"tuna": files["tuna"]} if quick else files)
+            real_forecasts(files["orange_juice"], CUTS[:1] if quick else CUTS)
         elif options.data:
             files = REAL_FILES[:1] if quick else REAL_FILES
             rows = [
