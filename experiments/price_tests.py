@@ -18,7 +18,7 @@ FIRST_SEED = 0
 
 
 class Shop:
-    def __init__(self, seed, stores, periods, products=4, size=300.0):
+    def __init__(self, seed, stores, periods, products=4, size=300.0, misleading=False):
         random = self.random = np.random.default_rng(seed)
         shape = (stores, products, HISTORY + periods)
         self.list_price = random.uniform(2, 5, (1, products, 1)) * random.uniform(
@@ -27,6 +27,8 @@ class Shop:
         self.cost = 0.6 * self.list_price.mean(axis=0, keepdims=True)
         chain_deal = random.random(shape[1:]) < 0.15
         self.deal = chain_deal & (random.random(shape) < 0.95)
+        # Advertising that grows with the depth of the cut cannot be told from the cut itself.
+        self.depth = random.uniform(0.03, 0.3, shape[1:]) if misleading else 0.2
         self.sensitivity = random.uniform(1, 2) * random.lognormal(0, 0.2, (stores, 1, 1))
         drift = np.cumsum(random.normal(0, 0.01, (stores, 1, shape[2])), axis=2)
         season = 0.2 * np.sin(
@@ -34,12 +36,12 @@ class Shop:
         )
         luck = 0.1 * random.standard_t(5, shape) + random.normal(0, 0.05, (stores, 1, shape[2]))
         level = random.normal(0, 0.7, (stores, 1, 1)) + random.normal(0, 0.3, (stores, products, 1))
-        self.level = size * np.exp(level + drift + season + luck + 0.4 * chain_deal)
+        self.level = size * np.exp(level + drift + season + luck + 2 * self.depth * chain_deal)
         self.recorded = random.random((stores, 1, shape[2])) > 0.03
 
     def run(self, change):
         """Prices and expected units, for a change in each store and period."""
-        relative = (1 - 0.2 * self.deal) * (1 + change[:, None])
+        relative = (1 - self.depth * self.deal) * (1 + change[:, None])
         index = np.log(np.mean(relative**-3.0, axis=1, keepdims=True)) / -3
         memory, felt = np.zeros(index.shape[:2]), np.empty(index.shape)
         for period in range(index.shape[2]):
@@ -135,6 +137,40 @@ def simulated_shops(repeats):
     )
 
 
+def misled_fit(seed, stores=40, periods=8):
+    """The lasting elasticity: the truth, the fit's without the design, and its with the design."""
+    shop, total = Shop(seed, stores, periods, misleading=True), HISTORY + periods
+    nothing = np.zeros((stores, total))
+    history = shop.sales(nothing, HISTORY)
+    design = jp.design_price_test(history, changes=[-CHANGE, CHANGE], periods=periods, seed=seed)
+    change = nothing.copy()
+    for store, arm in design.assignment.items():
+        change[int(store), HISTORY:] = {"up": CHANGE, "down": -CHANGE}.get(arm, 0)
+    sales = shop.sales(change, total)
+    test = jp.price_test_result(sales, design, start=HISTORY + 1)
+    shop.deal = np.zeros_like(shop.deal)
+    settled = [shop.run(nothing + step)[1][..., -1].sum() for step in (0, 0.001)]
+
+    def elasticity(**options):
+        advice = jp.recommend(jp.calibrate(sales, backtest=False, **options), constant=True)
+        found = [own for own in advice.categories if own.elasticity]
+        weights = [len(own.products) for own in found]
+        means = [[own.elasticity.mean, *own.elasticity.interval] for own in found]
+        return np.average(means, axis=0, weights=weights)
+
+    return np.log(settled[1] / settled[0]) / 0.001, elasticity(), elasticity(price_test=test)
+
+
+def misled_fits(seeds):
+    truth, *fits = map(np.array, zip(*map(misled_fit, seeds), strict=True))
+    rows = [
+        [name, f"{np.abs(own[:, 0] - truth).mean():.2f}"]
+        + [f"{np.mean((own[:, 1] <= truth) & (truth <= own[:, 2])):.0%}"]
+        for name, own in zip(("Without the design", "With it"), fits, strict=True)
+    ]
+    print_table([f"{len(truth)} shops", "Error in the lasting elasticity", "Covered"], rows)
+
+
 def until(sales, end):
     fields = ("times", "recorded", "price", "units", "cost", "covariates")
     cut = lambda s: dataclasses.replace(
@@ -178,5 +214,6 @@ def fake_arms(sales, repeats):
 if __name__ == "__main__":
     options = parser(__doc__).parse_args()
     simulated_shops(1 if options.quick else 400)
+    misled_fits(range(1 if options.quick else 40))
     if options.data:
         fake_arms(jp.read_sales(options.data / "orange_juice.csv"), 1 if options.quick else 75)

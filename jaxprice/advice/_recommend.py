@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from .._errors import InputError
 from ..calibration._calibrate import calibrate
 from ..calibration._fit import Fit
+from ..calibration._price_test import HasFinding
 from ..calibration._storage import is_fit_file, load_fit
 from ..calibration.series._diagnosis import failure
 from ..control.periodic._plan_limits import Limits
@@ -46,6 +47,7 @@ def recommend(
     seed: int = 0,
     pool: bool = True,
     rival_prices: bool = False,
+    price_test: HasFinding | None = None,
     mesh: Mesh | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Advice:
@@ -69,6 +71,7 @@ def recommend(
         seed: For the draws from the fitted model's uncertainty.
         pool: As in `calibrate`. It has no effect on a `Fit`.
         rival_prices: Likewise.
+        price_test: Likewise.
         mesh: Devices, on any number of hosts, to spread the series over.
         progress: Called with the work done and the total.
 
@@ -99,7 +102,8 @@ def recommend(
     # Fitting is about two thirds of the work.
     if fit is None:
         fitting = lambda done, total: report(2 * done, 3 * total)
-        fit = calibrate(sales, pool=pool, rival_prices=rival_prices, mesh=mesh, progress=fitting)
+        model = {"pool": pool, "rival_prices": rival_prices, "price_test": price_test}
+        fit = calibrate(sales, **model, mesh=mesh, progress=fitting)
 
     reasons = [product.reason or rules.obstacle(product) for product in fit.products]
     terms = [None if reason else rules for reason in reasons]

@@ -1,4 +1,6 @@
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,6 +10,7 @@ from .._errors import InputError
 from ..sales._read import read_sales
 from ..sales._sales import Sales
 from ._fit import Fit
+from ._price_test import HasFinding, weigh_price_test
 from ._product import summarise, unfitted
 from .category._groups import Group, fit_groups, possible_rivals
 from .category._offsets import past_offsets
@@ -36,6 +39,7 @@ def calibrate(
     pool: bool = True,
     rival_prices: bool = False,
     backtest: bool = True,
+    price_test: HasFinding | None = None,
     mesh: Mesh | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Fit:
@@ -63,12 +67,15 @@ def calibrate(
             as far as those predict them.
         rival_prices: Control for the prices of the other products in the same store.
         backtest: Also fit each series without its last 13 periods, and predict them.
+        price_test: From `price_test_result`, for a randomised test that is in these sales. Where
+            it disagrees with the rest of the history, the tested products' slopes follow the test.
         mesh: Devices, on any number of hosts, to spread the series over. Every host passes the
             same sales and gets the whole result.
         progress: Called with the number of fits done and their total.
 
     Raises:
-        InputError: If the sales cannot be read, or a form or kind is unknown.
+        InputError: If the sales cannot be read, a form or kind is unknown, or the price test says
+            nothing on these sales.
     """
     forms, kinds = _chosen("form", form, FORMS), _chosen("reference", reference, KINDS)
     sales = read_sales(sales)
@@ -80,9 +87,34 @@ def calibrate(
     candidates = Candidates(allowed, log_adaptation_range(sales.periods_per_year))
     reasons = [refusal_before_fit(series) for series in sales.series]
     histories, shorter = _histories(sales, reasons, rival_prices, backtest)
-    groups, whole, stored = _in_categories(sales, histories, pool, reasons)
-    shortened = _in_categories(sales, shorter, pool)[1]
+    groups = _find_groups(sales, histories, reasons)
+    fit = partial(_fit_series, sales, histories, candidates=candidates, pool=pool, mesh=mesh)
+    notes = {}
+    if price_test is not None:
+        groups, notes = weigh_price_test(fit(groups, {}, list(reasons)), price_test)
+    result = fit(groups, shorter, reasons, progress=progress)
+    noted = (
+        replace(product, warnings=(*product.warnings, notes[index])) if index in notes else product
+        for index, product in enumerate(result.products)
+    )
+    return replace(result, products=tuple(noted))
 
+
+def _fit_series(
+    sales: Sales,
+    histories: dict[int, History],
+    groups: tuple[Group, ...],
+    shorter: dict[int, History],
+    reasons: list[str | None],
+    *,
+    candidates: Candidates,
+    pool: bool,
+    mesh: Mesh | None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Fit:
+    """Each series, given its group. The `shorter` histories are for the backtest."""
+    whole, stored = _designs(groups, histories, pool, reasons)
+    shortened = _designs(_find_groups(sales, shorter), shorter, pool)[0]
     designs = [*whole.values(), *shortened.values()]
     evidence = gather_evidence(designs, mesh, progress) if designs else None
 
@@ -143,27 +175,38 @@ def _each(
     return results
 
 
-def _in_categories(
-    sales: Sales, histories: dict[int, History], pool: bool, reasons: list[str | None] | None = None
-) -> tuple[tuple[Group, ...], dict[int, Design], dict[int, float]]:
-    """The groups, each series less what its group explains, and the stocks left in its store."""
-    groups, offsets, errors = [], {}, {}
+def _find_groups(
+    sales: Sales, histories: dict[int, History], reasons: list[str | None] | None = None
+) -> tuple[Group, ...]:
+    """Where the fit of rivals breaks down they all drop out: priced alone, they would be wrong."""
+    groups = []
     for members, odds in possible_rivals(sales, histories):
-        # Where the rivals' fit breaks down, pricing them alone would be confidently wrong.
         try:
-            found = fit_groups(members, histories, odds)
-            offsets |= past_offsets(found, histories)
-            groups += found
+            groups += fit_groups(members, histories, odds)
         except Exception as error:
-            errors |= dict.fromkeys(members, failure(error))
+            for index in members if reasons is not None else ():
+                reasons[index] = failure(error)  # pyright: ignore[reportOptionalSubscript]
+    return tuple(groups)
 
-    def design(index: int) -> Design | str:
-        return errors.get(index) or make_design(histories[index], offsets.get(index, [None])[0])
 
-    designs = _each(design, histories, reasons)
+def _designs(
+    groups: tuple[Group, ...],
+    histories: dict[int, History],
+    pool: bool,
+    reasons: list[str | None] | None = None,
+) -> tuple[dict[int, Design], dict[int, float]]:
+    """Each series less what its group explains, and the stocks left in its store."""
+    group_of = {index: group for group in groups for index in group.members}
+    offsets, stored = cache(lambda group: past_offsets(group, histories)), {}
+
+    def design(index: int) -> Design:
+        offset, stored[index] = offsets(group_of[index]).get(index, (None, 0.0))
+        return make_design(histories[index], offset)
+
+    designs = _each(design, sorted(group_of), reasons)
     if pool:
         designs = dict(zip(designs, share_controls(list(designs.values())), strict=True))
-    return tuple(groups), designs, {index: stored for index, (_, stored) in offsets.items()}
+    return designs, stored
 
 
 def last_recorded(sales: Sales) -> int:

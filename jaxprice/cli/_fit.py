@@ -26,12 +26,12 @@ def fit(
     from ..calibration._storage import save_fit
     from ._source import read_source
 
-    for source in (file, reading.prices):
+    for source in (file, reading.prices, model.design):
         check_targets(source, {"--output": output}, ending=".fit")
     result = read_source(file, reading, costs, model)
     if not isinstance(result, Fit):
         with progress_bar("Fitting") as progress:
-            result = calibrate(result, **model.keywords(), progress=progress)
+            result = calibrate(result, **model.keywords(result), progress=progress)
     save_fit(output, result)
     reasons = Counter(product.reason for product in result if product.reason is not None)
     tell(f"{count:,} series: {reason}" for reason, count in reasons.most_common(3))

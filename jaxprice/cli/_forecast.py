@@ -40,7 +40,7 @@ def forecast(
     fit = read_source(file, reading, None, model)
     if not isinstance(fit, Fit):
         with progress_bar("Fitting") as progress:
-            fit = calibrate(fit, **model.keywords(), backtest=False, progress=progress)
+            fit = calibrate(fit, **model.keywords(fit), backtest=False, progress=progress)
     shown = {fit[name].name for name in only} if only else {product.name for product in fit}
     forecasts = forecast(fit, prices=prices, periods=periods)
     rows = [row for row in forecasts.rows if row.product in shown]

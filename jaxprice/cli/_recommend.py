@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
 
+from .._errors import InputError
 from ._runtime import check_targets, progress_bar, tell
 from ._sales_options import CostOptions, SalesOptions
 
@@ -57,9 +58,20 @@ class ModelOptions:
     """Allow for the prices of the other products in the same store."""
     no_pooling: bool = False
     """Fit each series on its own, without borrowing from the others."""
+    design: str | None = None
+    """The design of a price test that is in the history. The test then outweighs the rest."""
+    start: str | None = None
+    """The first period of that test, as the sales write it. A design by time needs none."""
 
-    def keywords(self) -> dict[str, Any]:
-        return {"rival_prices": self.rival_prices, "pool": not self.no_pooling}
+    def keywords(self, sales: "Sales | Fit") -> dict[str, Any]:
+        from ..advice.price_tests._result import price_test_result
+
+        if self.design is None and self.start is not None:
+            raise InputError("--start is the first period of a price test. Give its --design too.")
+        test = None
+        if self.design is not None:
+            test = price_test_result(sales, self.design, start=self.start)
+        return {"rival_prices": self.rival_prices, "pool": not self.no_pooling, "price_test": test}
 
 
 def recommend(
@@ -80,7 +92,7 @@ def recommend(
     """
     from ._source import read_source
 
-    for source in (file, reading.prices):
+    for source in (file, reading.prices, model.design):
         check_targets(source, {"--output": outputs.output, "--report": outputs.report})
     advise(read_source(file, reading, costs, model), outputs, plan, model)
 
@@ -91,7 +103,7 @@ def advise(
     from ..advice._recommend import recommend
 
     with progress_bar("Fitting and planning") as progress:
-        advice = recommend(sales, **vars(plan), **model.keywords(), progress=progress)
+        advice = recommend(sales, **vars(plan), **model.keywords(sales), progress=progress)
     if outputs.output is not None:
         from ..report._spreadsheet import write_advice
 

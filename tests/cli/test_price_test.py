@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+import jaxprice as jp
 from jaxprice.cli import _main
 from tests.advice.price_tests.helpers import START, chain, where
 
@@ -66,3 +67,17 @@ def test_a_stored_design_of_format_1_opens_and_its_names_stay_text(jaxprice):
 def test_bad_input_exits_with_one_message(jaxprice, command, message):
     code, output, messages = jaxprice(command)
     assert (code, output) == (2, "") and message in messages
+
+
+def test_the_fit_takes_a_design(jaxprice, capsys, monkeypatch):
+    monkeypatch.setattr(_main, "prepare_jax", lambda: None)
+    run_the_test(SAMPLE)
+    asked = ["forecast", "after.csv", "--charge", "2", "--start", str(START)]
+    assert _main.run([*asked, "--design", str(SAMPLE)]) == 0
+    assert _main.run(asked) == 2
+    assert "--design" in capsys.readouterr().err
+    assert (
+        _main.run(["fit", *asked[1:2], *asked[4:], "--design", str(SAMPLE), "--output", "a.fit"])
+        == 0
+    )
+    assert "The price test found" in jp.load_fit("a.fit").products[0].warnings[-1]

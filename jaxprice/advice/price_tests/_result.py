@@ -1,6 +1,7 @@
 """What a price test showed."""
 
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._errors import InputError
 from ..._tabular import Tabular, strict_json
+from ...calibration._price_test import Finding
 from ...sales._design import Assignment, read_design
 from ...sales._read import read_sales
 from ...sales._wording import counted, listed, option, quoted
@@ -106,6 +108,7 @@ class PriceTestResult(Tabular):
     warnings: tuple[str, ...]
     times: tuple[str | int, ...] = field(repr=False)
     over_time: dict[str, dict[str, Float[np.ndarray, " times"]]] = field(repr=False)
+    _finding: Finding = field(repr=False)
 
     def __getitem__(self, name: str) -> ArmResult:
         for arm in self.arms:
@@ -118,7 +121,8 @@ class PriceTestResult(Tabular):
     def to_dict(self) -> dict[str, Any]:
         """What `jaxprice price-test result --json` prints."""
         arms = [vars(arm) for arm in self.arms]
-        return strict_json({"format_version": JSON_VERSION, **vars(self), "arms": arms})
+        public = {name: value for name, value in vars(self).items() if name != "_finding"}
+        return strict_json({"format_version": JSON_VERSION, **public, "arms": arms})
 
     def _columns(self) -> dict[str, list[Any]]:
         plain = ("arm", "size", "planned_change", "compliance")
@@ -167,7 +171,8 @@ def price_test_result(
         raise InputError("The tested products have no sales during the test. Check the design.")
     washout = test.washout if washout is None else washout
     if test.by == "store":
-        washout, measure = washout_within(test.stop - test.start, washout or 0, panel), _by_store
+        block = test.stop - test.start
+        washout, measure = washout_within(block, washout or 0, panel), _by_store
     else:
         block = int(np.median(np.bincount(test.unit[0] + 1)[1:]))
         washout, measure = washout_within(block, washout, panel), _by_time
@@ -218,6 +223,12 @@ def price_test_result(
             name: dict(zip(test.arms, over_time[..., outcome], strict=True))
             for outcome, name in enumerate(("price", "units", "profit"))
         },
+        _finding=Finding(
+            frozenset(one.name for one in compress(sales.series, test.tested)),
+            elasticity.mean if elasticity else None,
+            elasticity.standard_error if elasticity else np.inf,
+            range(washout, block),
+        ),
     )
 
 

@@ -36,7 +36,7 @@ def with_group(
 
     # One way to misread sales misleads about every product alike, so this draw is the whole shop's.
     misreading = _heavy_tailed(antithetic_normals(np.random.default_rng(seed), draws, 1))
-    factor = np.maximum(group.lasting_factor + group.doubt[products] * misreading, 0.1)
+    factor = np.maximum(1 + group.doubt[products] * misreading, 0.1)
     own = _steeper(own, factor, errors @ group.slope_response[products].T, usual_price)
     if not group.competes:
         return own, Rivalry.none(draws, len(products))

@@ -58,7 +58,7 @@ class Group:
         retention: Of shoppers' stocks, per period.
         memory_predicts: Whether a product's past prices help to predict held-out periods.
         doubt: By what share each product's lasting response may be off, beyond its standard error.
-        lasting_factor: What a price test says that those responses should be multiplied by.
+        misread: The part of each product's elasticity in the history that a price test refutes.
     """
 
     members: tuple[int, ...]
@@ -72,11 +72,11 @@ class Group:
     retention: float
     memory_predicts: Bool[np.ndarray, " products"]
     doubt: Float[np.ndarray, " products"]
-    lasting_factor: float = 1.0
+    misread: Float[np.ndarray, " products"] | None = None
 
     def has_effects(self) -> bool:
         """Whether anything but its own price and covariates moves a member's sales."""
-        return bool(self.effects.any())
+        return bool(self.effects.any()) or self.misread is not None
 
 
 def fit_groups(

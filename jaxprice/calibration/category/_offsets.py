@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ...markets._category import pull
 from ..history._history import History
-from ._columns import ADVERTISING, PRICE, PULL, own_columns, stored_paths
+from ._columns import ADVERTISING, PRICE, PULL, own_columns, regular_prices, stored_paths
 from ._groups import Group
 from ._panel import Panel, sum_by, usual_price
 
@@ -45,6 +45,7 @@ class Surroundings(NamedTuple):
             panel = replace(panel, columns=columns)
         appeals, (substitution, stockpiling, _) = group.appeals, group.effects
         own = panel.columns[0][:, ADVERTISING] @ appeals.coefficients[self.product, ADVERTISING]
+        own += self._misread(panel.columns[0, :, PRICE])
         if not group.competes:
             return own[self.lead :], np.zeros(len(own) - self.lead + 1)
         (term,), (weight,) = panel.terms(appeals)
@@ -52,6 +53,16 @@ class Surroundings(NamedTuple):
         stored = stored_paths(drawn[None], np.array([group.retention]))[0, :, 0]
         taken = substitution * appeals.closeness[self.product] * drawn + stockpiling * stored[:-1]
         return (own - taken)[self.lead :], stored[self.lead :]
+
+    def _misread(self, log_price: Periods) -> Periods | float:
+        """What came with past prices. It comes with future promotions, but not with a new regular
+        price."""
+        if self.group.misread is None:
+            return 0.0
+        regular = regular_prices(log_price[None], self.panel.layout.periods_per_year)[0]
+        last = self.lead + self.history.end - 1
+        start = regular[np.maximum(np.arange(len(regular)), last)]
+        return self.group.misread[self.product] * (log_price - start)
 
 
 def surroundings(
@@ -72,18 +83,16 @@ def surroundings(
         yield Surroundings(group, product, history, panel.row(row), lead, *np.maximum(others, 0))
 
 
-def past_offsets(
-    groups: tuple[Group, ...], histories: dict[int, History]
-) -> dict[int, tuple[Periods, float]]:
+def past_offsets(group: Group, histories: dict[int, History]) -> dict[int, tuple[Periods, float]]:
     """By series: the offset in each of its periods, and `stored` after its history.
 
-    Series whose offsets are all 0 are left out.
+    It is empty if all the offsets are 0.
     """
-    found = {}
-    for group in filter(Group.has_effects, groups):
-        own = [histories[index] for index in group.members]
-        stop = max(history.series.first_period + len(history.price) for history in own)
-        for index, around in zip(group.members, surroundings(group, own, stop), strict=True):
-            offset, stored = around.at()
-            found[index] = offset[: len(around.history.price)], float(stored[around.history.end])
+    if not group.has_effects():
+        return {}
+    found, own = {}, [histories[index] for index in group.members]
+    stop = max(history.series.first_period + len(history.price) for history in own)
+    for index, around in zip(group.members, surroundings(group, own, stop), strict=True):
+        offset, stored = around.at()
+        found[index] = offset[: len(around.history.price)], float(stored[around.history.end])
     return found

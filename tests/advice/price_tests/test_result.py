@@ -106,3 +106,40 @@ def test_the_washout_between_blocks_removes_what_customers_remember():
 def test_a_test_that_can_show_nothing_is_refused(arms, options, message):
     with pytest.raises(jp.InputError, match=message):
         jp.price_test_result(chain(), by_store(arms), **options)
+
+
+def advertised_chain(changes):
+    """Cuts came with advertising, so the history shows an elasticity of −4 where it is −2."""
+    columns = chain(changes)
+    usual = chain()["price"].reshape(-1, END)
+    cut = (usual / usual.max(axis=1, keepdims=True)).ravel()
+    depth = np.tile(np.random.default_rng(1).uniform(0.1, 1.5, 3 * END), 24)
+    deeper = cut ** (depth - 1)
+    price, units = columns["price"] * deeper, columns["units"] * (deeper * cut**depth) ** -2
+    return jp.read_sales(columns | {"price": price, "units": units})
+
+
+def test_a_test_outweighs_a_misleading_history():
+    sales = advertised_chain([0, 0.05] * 12)
+    test = jp.price_test_result(sales, by_store(["control", "up"] * 12), start=START)
+
+    def elasticity(fit):
+        name, price = fit.products[0].name, fit.products[0].regular_price
+        low, high = (
+            jp.forecast(fit, prices={name: share * price}, periods=26).rows[-1].median
+            for share in (1, 1.05)
+        )
+        return np.log(high / low) / np.log(1.05)
+
+    misled, tested = (jp.calibrate(sales, backtest=False, price_test=own) for own in (None, test))
+    assert abs(elasticity(tested) + 2) < abs(elasticity(misled) + 2) / 2
+    assert elasticity(tested) == pytest.approx(-2, abs=0.4)
+    assert "The price test found" in tested.products[0].warnings[-1]
+
+
+def test_a_fit_refuses_a_test_that_says_nothing():
+    sales = jp.read_sales(chain())
+    fake = jp.price_test_result(sales, by_store(["control", "up"] * 12), start=START)
+    for test, message in ((fake, "do not clearly differ"), ("design.csv", "price_test_result")):
+        with pytest.raises(jp.InputError, match=message):
+            jp.calibrate(sales, backtest=False, price_test=test)
