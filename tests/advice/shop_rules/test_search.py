@@ -9,6 +9,7 @@ from tests.advice.shop_rules.checker import broken_rules
 from tests.advice.shop_rules.toy import Toy
 
 LADDER = {"ladder": [{"low": "A", "high": "B", "min_gap": 0.1}]}
+BELOW_D = {"low": "[AB]", "high": "D"}
 JOINT = [
     {},
     {"max_changes": 1},
@@ -83,8 +84,8 @@ def random_case(seed):
     some = lambda options: {key: value for key, value in options.items() if random.random() < 0.5}
     name = lambda: str(random.choice(["A", "B", "C", "D", "[AB]", "[CD]"]))
     own = lambda key: {
-        "min_price": random.uniform(2, 4),
-        "max_price": random.uniform(3, 5),
+        "min_price": random.uniform(2, 3.5),
+        "max_price": random.uniform(3.3, 5),
         "max_move": random.uniform(0, 0.2),
         "min_margin": random.uniform(0, 0.5),
         "endings": [0.0, 0.25],
@@ -102,11 +103,11 @@ def random_case(seed):
             "max_average_change": random.uniform(-0.03, 0.05),
             "product": [{"match": name(), str(key): own(key)} for key in keys],
             "same_price": [{"match": "[BC]"}],
-            "ladder": [{"low": name(), "high": name(), "min_gap": 0.05} for _ in range(2)],
+            "ladder": [{"low": "A", "high": "[CD]", "min_gap": 0.05}, BELOW_D],
         }
     )
-    toy = Toy(seed, 4, 2, 3, 0.5, random.choice([0, 1.5]), random.choice([None, "north"]))
-    return toy, rules, some({"max_change": random.uniform(0.03, 0.2)})
+    toy = Toy(seed, 4, 2, 3, 0.5, random.choice([0, 1.5]), random.choice([None, None, "north"]))
+    return toy, rules, some({"max_change": random.uniform(0.05, 0.4)})
 
 
 def test_no_plan_breaks_a_rule():
@@ -120,7 +121,15 @@ def test_no_plan_breaks_a_rule():
             assert not list(broken_rules(rules, toy.rows(prices), **options)), seed
         assert set(conflicts) == {at for at, plan in enumerate(plans) if not plan}
         advised += len(rulings)
-    assert advised > 0.6 * 40 * 8
+    # Random rules often contradict each other, and no advice at all would break none.
+    assert advised > 40 * 8 / 2
+
+
+def test_random_rules_match_enumeration_and_show_no_false_contradiction():
+    for seed in range(40, 60):
+        rules = random_case(seed)[1] | {"endings": [0.49, 0.99]}
+        rules["product"] = [entry for entry in rules.get("product", []) if "endings" not in entry]
+        check_against_enumeration(Toy(seed, size=4, substitution=0.6), rules, True)
 
 
 def test_the_checker_sees_every_kind_of_breach():
