@@ -47,7 +47,7 @@ class ShelfProfit:
             for first in range(shared, len(plans), size):
                 rows = np.r_[:shared, first : first + size].clip(max=len(plans) - 1)
                 columns = np.arange(width).clip(max=plans.shape[1] - 1)
-                # The last price is repeated on the device, so that a catalogue's options stay small.
+                # The last price is repeated on the device, so that the options stay small.
                 stack = plans[rows][:, columns].swapaxes(1, 2)
                 stack = stack[
                     :, np.arange(len(shelf.plan) - SETTLING + 1).clip(max=plans.shape[2] - 1)

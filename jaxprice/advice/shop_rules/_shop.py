@@ -13,7 +13,7 @@ from ._book import Entry, RuleBook
 from ._links import Group, Link, components
 from ._terms import Item, Lattice, Support, Terms
 
-# For each series that is on sale, the prices that it would have without advice: current and regular.
+# For each series on sale, its prices without advice: current and regular.
 Held = Mapping[int, tuple[float, ...]]
 
 ZONE = "--zone"

@@ -1,0 +1,63 @@
+"""`recommend` with every rule on, against the same run with none."""
+
+import tempfile
+from pathlib import Path
+
+from _harness import Row, main, process
+
+RULES = """
+endings = [0.49, 0.99]
+min_margin = 0.1
+min_change = 0.02
+max_changes = 5
+max_average_change = 0.0
+
+[[product]]
+match = "{capped}"
+max_price = {cap}
+max_move = 0.3
+cost = 2.1
+
+[[product]]
+match = "{fixed}"
+fixed = true
+
+[[same_price]]
+match = {line}
+
+[[ladder]]
+low = "{low}"
+high = "{high}"
+min_gap = 0.15
+"""
+JUICE = {"capped": "Tropicana Premium 64", "cap": 3.99, "fixed": "Florida Gold 64"}
+JUICE |= {
+    "line": ["Minute Maid 64", "Citrus Hill 64"],
+    "low": "Dominicks 64",
+    "high": "Tropicana 64",
+}
+DEMO = {"capped": "Coffee beans", "cap": 12.99, "fixed": "Honey"}
+DEMO |= {"line": ["Green tea"], "low": "Green tea", "high": "Olive oil"}
+
+
+def run(options):
+    with tempfile.TemporaryDirectory() as folder:
+        # Without the real file, the simulated shop only shows that the benchmark runs.
+        is_real = options.data and not options.quick
+        sales = options.data / "orange_juice.csv" if is_real else f"{folder}/sales.csv"
+        if not is_real:
+            process(["-m", "jaxprice", "demo", "--sales", sales], f"{folder}/cache")
+        rules = Path(folder, "rules.toml")
+        rules.write_text(RULES.format(**JUICE if is_real else DEMO))
+        command = ["-m", "jaxprice", "recommend", sales]
+        caches = [f"{folder}/{name if is_real else 'cache'}" for name in ("plain", "ruled")]
+        plain, _ = process(command, caches[0])
+        ruled, _ = process([*command, "--rules", rules], caches[1])
+    measured = f"{ruled / plain:.2f}x ({ruled:.1f} s against {plain:.1f} s)"
+    yield Row(
+        "`recommend` with every rule, against none", measured, "at most 2x", ruled <= 2 * plain
+    )
+
+
+if __name__ == "__main__":
+    main(run, __doc__)
