@@ -3,7 +3,8 @@
 import tempfile
 from pathlib import Path
 
-from _harness import Row, main, process
+from _harness import Row, main
+from main_job import process
 
 RULES = """
 endings = [0.49, 0.99]

@@ -59,9 +59,10 @@ def test_the_options_hold_beside_the_rules():
 
 def test_a_new_cost_moves_the_price_and_costs_nothing_as_a_rule():
     advice = jp.recommend(shop_fit(), rules={"product": [{"match": "Green tea", "cost": 2.2}]})
-    # Under exponential demand the best price rises by as much as the cost.
-    before = jp.recommend(shop_fit())["Green tea"]
-    assert advice["Green tea"].price - before.price == pytest.approx(0.5, abs=0.1)
+    shop = simulated_shop(0)
+    costs = np.where(np.array(shop["product"]) == "Green tea", 2.2, shop["cost"])
+    same = jp.recommend(shop | {"cost": costs.tolist()})
+    assert advice["Green tea"].plan == pytest.approx(same["Green tea"].plan)
     assert advice["Green tea"].to_dict()["cost"] == 2.2
     assert advice.rules == (0, 0, {}, 0)
 
