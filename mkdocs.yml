@@ -34,6 +34,7 @@ nav:
   - Guides:
       - command-line.md
       - sales-files.md
+      - rules.md
       - price-tests.md
       - solvers.md
       - analysis.md

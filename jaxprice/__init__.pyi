@@ -8,6 +8,7 @@ from ._version import __version__ as __version__
 from .advice._advice import Advice as Advice
 from .advice._advice import CategoryAdvice as CategoryAdvice
 from .advice._advice import ProductAdvice as ProductAdvice
+from .advice._advice import RulesCost as RulesCost
 from .advice._advice import Total as Total
 from .advice._recommend import recommend as recommend
 from .advice.price_tests._design import PriceTestDesign as PriceTestDesign

@@ -74,6 +74,22 @@ class CategoryAdvice(NamedTuple):
     average_price_change: float | None
 
 
+class RulesCost(NamedTuple):
+    """What a shop's rules and zones cost.
+
+    Attributes:
+        profit_given_up: The total `extra_profit` without them, less that with them.
+        share_given_up: The same, as a share of the profit from holding the regular prices.
+        held_back: For each rule, how many products give it as their reason.
+        contradictions: How many products the rules leave no price.
+    """
+
+    profit_given_up: float
+    share_given_up: float | None
+    held_back: dict[str, int]
+    contradictions: int
+
+
 class GainSources(NamedTuple):
     """A product's `extra_profit`, by where it arises.
 
@@ -213,6 +229,7 @@ class Advice(Tabular):
         total: For the whole shop.
         categories: From the largest gain down. Every product is in one, and their `extra_profit`
             adds up to the total's.
+        rules: What the rules and zones cost, or `None` if there are none.
     """
 
     fit: Fit
@@ -225,6 +242,7 @@ class Advice(Tabular):
     _: KW_ONLY
     total: Total
     categories: tuple[CategoryAdvice, ...]
+    rules: RulesCost | None = None
 
     def __getitem__(self, name: str) -> ProductAdvice:
         return self.products[self.fit.products.index(self.fit[name])]
@@ -249,6 +267,7 @@ class Advice(Tabular):
             "period": self.fit.sales.period,
             "total": strict_json(self.total),
             "categories": strict_json(self.categories),
+            "rules": strict_json(self.rules),
             "products": [product.to_dict() for product in self.products],
         }
 

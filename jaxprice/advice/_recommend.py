@@ -21,6 +21,8 @@ from ._rules import Rules
 from ._shelves import DRAWS, SETTLING, Shelf, map_shelves
 from ._support import within_history
 from ._totals import Priced, add_up
+from .shop_rules._book import RulesSource
+from .shop_rules._keeper import RuleKeeper
 
 # Products whose draws and outcomes are in memory at once, at about 60 kB each.
 _BLOCK = 1024
@@ -36,6 +38,7 @@ Members = tuple[int, ...]
 def recommend(
     sales: Any,
     *,
+    rules: RulesSource | None = None,
     min_price: float | None = None,
     max_price: float | None = None,
     max_change: float | None = None,
@@ -60,6 +63,8 @@ def recommend(
 
     Args:
         sales: A `Sales`, anything that `read_sales` takes, or a `Fit` from `calibrate`.
+        rules: A shop's rules, such as endings, margins and ladders: the path of a TOML file, or a
+            dict of the same shape. The stores of a zone in `sales` share their prices regardless.
         min_price: By default the lowest that each product's history supports.
         max_price: By default the highest.
         max_change: The largest change from one period to the next, as a share of the price.
@@ -76,9 +81,10 @@ def recommend(
         progress: Called with the work done and the total.
 
     Raises:
-        InputError: If the sales cannot be read, they hold no cost, or an option is out of range.
+        InputError: If the sales cannot be read, they hold no cost, an option is out of range,
+            or the rules have a mistake.
     """
-    rules = Rules(
+    options = Rules(
         min_price=min_price,
         max_price=max_price,
         max_change=max_change,
@@ -93,7 +99,8 @@ def recommend(
     sales = load_fit(sales) if is_fit_file(sales) else sales
     fit = sales if isinstance(sales, Fit) else None
     sales = read_sales(sales) if fit is None else fit.sales
-    if not any(np.isfinite(series.cost).any() for series in sales.series):
+    keeper = RuleKeeper(rules, sales)
+    if not (keeper.shop.costs or any(np.isfinite(series.cost).any() for series in sales.series)):
         raise InputError(
             "There is no cost, and the best price depends on it. Name its column with "
             "--cost-column, or give --cost for all products, or --margin as a share of each "
@@ -105,26 +112,31 @@ def recommend(
         model = {"pool": pool, "rival_prices": rival_prices, "price_test": price_test}
         fit = calibrate(sales, **model, mesh=mesh, progress=fitting)
 
-    reasons = [product.reason or rules.obstacle(product) for product in fit.products]
-    terms = [None if reason else rules for reason in reasons]
+    fit = keeper.with_costs(fit)
+    reasons = [product.reason or options.obstacle(product) for product in fit.products]
+    terms = [None if reason else options for reason in reasons]
     products = {
-        index: decline(fit.products[index], reason, rules)
+        index: decline(fit.products[index], reason, options)
         for index, reason in enumerate(reasons)
         if reason
     }
     groups = [own for own in dict.fromkeys(fit._shelf_of.values()) if any(terms[at] for at in own)]
     plans, priced = {}, []
-    for block in _blocks(groups):
-        for members, (shelf, outcome) in _price(fit, block, terms, rules, mesh).items():
-            found = _explain_shelf(fit, members, shelf, outcome, terms, rules)
+    for bundles in _blocks(keeper.bundles(groups)):
+        within = set().union(*bundles)
+        solved = _price(fit, [own for own in groups if own[0] in within], terms, options, mesh)
+        for members, (shelf, outcome) in keeper.keep(fit, solved, terms, options, mesh).items():
+            found = _explain_shelf(fit, members, shelf, outcome, terms, options)
             products |= found
             if all(product.price is not None for product in found.values()):
                 plans[members] = shelf.plan, shelf.constant
                 priced.append(Priced(members, outcome.shelf))
         report(2 * len(fit) + len(products), 3 * len(fit))
+    products = keeper.explained(fit, products, options)
     named = (replace(products[at], category=name) for at, name in enumerate(fit._category_names))
     total, categories = add_up(fit, priced)
-    return Advice(fit, tuple(named), rules, plans, tuple(terms), total=total, categories=categories)
+    summary = {"total": total, "categories": categories, "rules": keeper.cost()}
+    return Advice(fit, tuple(named), options, plans, tuple(terms), **summary)
 
 
 def _price(

@@ -67,6 +67,15 @@ def map_shelves(
     return results
 
 
+def padded(shelves: Sequence[Shelf]) -> list[Shelf]:
+    """The shelves at the widths that they run at together, so that subsets compile no others."""
+    wide = list(shelves)
+    for width, members in _by_width(np.array([len(shelf.regular) for shelf in shelves], int)):
+        for index in members:
+            wide[index] = _widened(shelves[index], width)
+    return wide
+
+
 @cache
 def _batched(program: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return jax.vmap(program)

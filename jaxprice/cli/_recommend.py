@@ -20,6 +20,8 @@ SalesFile = Annotated[str, Parameter(allow_leading_hyphen=True)]
 @Parameter(name="*", group=Group("Plan", sort_key=2))
 @dataclass(frozen=True, kw_only=True)
 class PlanOptions:
+    rules: Path | None = None
+    """A TOML file of the shop's rules: endings, margins, ladders, new costs and more."""
     min_price: float | None = None
     """The lowest price allowed. By default the lowest that each history supports."""
     max_price: float | None = None
@@ -102,6 +104,8 @@ def advise(
 ) -> "Advice":
     from ..advice._recommend import recommend
 
+    if plan.rules is not None:
+        check_targets(str(plan.rules), {"--output": outputs.output, "--report": outputs.report})
     with progress_bar("Fitting and planning") as progress:
         advice = recommend(sales, **vars(plan), **model.keywords(sales), progress=progress)
     if outputs.output is not None:

@@ -11,7 +11,7 @@ from .._text import printable
 from ..advice._advice import CAVEAT, Advice, Gain, ProductAdvice
 from ..advice._demo import Verdict
 from ..calibration._forecast import Forecast
-from ._numbers import count, describe_test, describe_total, money, percent
+from ._numbers import count, describe_rules, describe_test, describe_total, money, percent
 from ._terminal import print_table, say
 
 # Up to this many products, plans and price tests are printed too.
@@ -27,6 +27,8 @@ def print_advice(advice: Advice, console: Console) -> None:
     most = _ON_SCREEN if console.is_terminal and len(advice) > _DETAILED else None
     if advice.total.profit_gain is not None:
         console.print(Text(describe_total(advice.total, span), style="bold"), end="\n\n")
+    if advice.rules is not None:
+        say(console, describe_rules(advice.rules) + "\n")
     _print_categories(advice, most, console)
 
     ranked = sorted(advice, key=lambda own: -own._importance)

@@ -4,7 +4,10 @@ import math
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ..advice._advice import PriceTest, Total
+    from ..advice._advice import PriceTest, RulesCost, Total
+
+# The summary names this many rules.
+_NAMED = 5
 
 
 def money(amount: float | None, like: float | None = None) -> str:
@@ -45,3 +48,21 @@ def describe_total(total: "Total", span: str) -> str:
         f"change by {percent(total.average_price_change or 0)} on average, and units by "
         f"{percent(total.units_change or 0)}."
     )
+
+
+def describe_rules(cost: "RulesCost") -> str:
+    amount, share = money(abs(cost.profit_given_up)), cost.share_given_up
+    of_profit = "" if share is None else f", or {abs(share):.1%} of profit"
+    sentences = [f"The rules cost {amount}{of_profit}."]
+    if cost.profit_given_up < 0:
+        sentences = [
+            f"The rules add {amount}{of_profit}, as they can by moving prices further than the "
+            "history supports."
+        ]
+    if cost.held_back:
+        named = [f"{number:,} by {rule}" for rule, number in list(cost.held_back.items())[:_NAMED]]
+        rest = ["others"] * (len(cost.held_back) > _NAMED)
+        sentences.append(f"Prices held back: {', '.join(named + rest)}.")
+    if cost.contradictions:
+        sentences.append(f"They leave {count(cost.contradictions, 'product')} with no price.")
+    return " ".join(sentences)
