@@ -27,6 +27,7 @@ from .series._pooling import infer
 from .series._posterior import Candidates, Posterior
 from .series._replay import Replay, replay, smearing
 from .series._shared_controls import share_controls
+from .series._shared_drift import share_drift
 
 _Result = TypeVar("_Result")
 
@@ -205,7 +206,8 @@ def _designs(
 
     designs = _each(design, sorted(group_of), reasons)
     if pool:
-        designs = dict(zip(designs, share_controls(list(designs.values())), strict=True))
+        shared = share_drift(share_controls(list(designs.values())))
+        designs = dict(zip(designs, shared, strict=True))
     return designs, stored
 
 

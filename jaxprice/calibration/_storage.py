@@ -33,6 +33,7 @@ from .history._events import Events, Spell
 from .history._history import History
 from .history._laws import Counts, LogNormal, Seen
 from .series._backtest import Backtest
+from .series._candidates import DriftPrior
 from .series._design import Design
 from .series._evidence import Evidence
 from .series._model import Model
@@ -48,7 +49,7 @@ _TYPES: dict[str, Any] = {
     for group in (
         (Fit, ProductFit, Estimate, Sales, Series),
         (History, Availability, Controls, Extras, Events, Spell, Counts, LogNormal, Seen),
-        (Backtest, Design, Evidence, Model, Posterior, Replay),
+        (Backtest, Design, DriftPrior, Evidence, Model, Posterior, Replay),
         (Group, Appeals),
     )
     for kind in group

@@ -77,16 +77,22 @@ def make_regressors(
     # A day's news is more than a seventh of a week's, and a quarter's is less than thirteen times.
     weeks = float(np.clip(52 / year, 0.4, 4))
     trend = np.minimum(np.arange(count), last) - last
-    price = log_price - log_price[used].mean()
-    gaps = [price - _remembered(price, kept) for kept in (0.5, 0.8)]
-    start = 0.7 ** np.maximum(np.arange(count) - first, 0)
-    gap = (gaps[0] + gaps[1]) / 2
-    prices = [price, *gaps, np.abs(gap), start, price**2, price * gap, gap**2]
-    columns = np.column_stack([trend, ramps(count, first, last, pieces) - 1, *prices, controls])
+    prices, price_spread = price_terms(log_price, used)
+    columns = np.column_stack([trend, ramps(count, first, last, pieces) - 1, prices, controls])
     walk = np.sqrt(weeks * max(last - first, 1) / pieces)
     controlled = control_spread * np.where(is_yearly, _SEASON_SPREAD, 1)
-    spread = np.concatenate([[_GROWTH * weeks], [0.03 * walk] * pieces, _PRICE_SPREAD, controlled])
+    spread = np.concatenate([[_GROWTH * weeks], [0.03 * walk] * pieces, price_spread, controlled])
     return Regressors(columns, spread, pieces, walk)
+
+
+def price_terms(log_price: Periods, used: Flags) -> tuple[Columns, Float[np.ndarray, " columns"]]:
+    """Columns that stand in for any form of demand and any memory, and their prior deviations."""
+    price = log_price - log_price[used].mean()
+    gaps = [price - _remembered(price, kept) for kept in (0.5, 0.8)]
+    start = 0.7 ** np.maximum(np.arange(len(used)) - used.argmax(), 0)
+    gap = (gaps[0] + gaps[1]) / 2
+    terms = [price, *gaps, np.abs(gap), start, price**2, price * gap, gap**2]
+    return np.column_stack(terms), _PRICE_SPREAD
 
 
 def _remembered(values: Periods, kept: float) -> Periods:

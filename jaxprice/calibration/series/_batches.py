@@ -144,4 +144,5 @@ def _observations(design: Design, length: int) -> dict[str, Any]:
         log_start_spread=max(log_price.std(), 0.05),
         log_adaptation_range=np.array(log_adaptation_range(design.layout.periods_per_year)),
         slow_persistence=slow_persistence(design.layout.periods_per_year),
+        **design.drift_prior._asdict(),
     )

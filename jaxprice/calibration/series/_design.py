@@ -10,6 +10,7 @@ from ..history._arrays import Flags, Periods, median
 from ..history._controls import Controls
 from ..history._history import History
 from ..history._laws import Counts
+from ._candidates import DEFAULT_DRIFT, DriftPrior
 
 # At a step the slow level gains this many times the noise's variance, so that the size of the step
 # stays in doubt, and a price that moved with it gets no credit for it.
@@ -39,6 +40,7 @@ class Design:
     units_scale: float
     control_mean: Float[np.ndarray, " controls"]
     control_spread: Float[np.ndarray, " controls"]
+    drift_prior: DriftPrior = DEFAULT_DRIFT
 
     @property
     def series(self) -> Series:

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._numerics._small_systems import invert
-from ._candidates import ADAPTATION_NODES, WIDE_SPREAD
+from ._candidates import ADAPTATION_NODES, SEASONS, WIDE_SPREAD
 from ._level_filter import (
     Observations,
     cross,
@@ -35,18 +35,8 @@ from ._peak_search import (
     unpack,
 )
 
-# The fast level's persistence, the fast and slow levels' shares of the variance, and the prior
-# weight.
-_DRIFTS = np.array(
-    [
-        [0.50, 0.01, 0.01, 0.14],
-        [0.50, 0.01, 0.40, 0.12],
-        [0.65, 0.92, 0.01, 0.06],
-        [0.50, 0.25, 0.45, 0.10],
-    ]
-)
-# More drifts lie around the search's peak: standard errors from it, and the prior weight. They
-# lean towards persistence, which a fit with the coefficients held fixed underrates.
+# Besides the prior's drifts, some lie around the search's peak: standard errors from it, and their
+# relative weight. They lean towards persistence, which a fit with fixed coefficients underrates.
 _NEAR_PEAK = np.array(
     [
         [0.0, 0.0, 0.0, 0.18],
@@ -55,8 +45,6 @@ _NEAR_PEAK = np.array(
         [-0.3, 0.3, 1.3, 0.15],
     ]
 )
-# The size of the first yearly wave, as a share of sales, and its prior weight.
-_SEASONS = np.array([[0.005, 0.5], [0.06, 0.3], [0.3, 0.2]])
 
 
 class Evidence(NamedTuple):
@@ -149,19 +137,20 @@ def weigh(data: Observations) -> Evidence:
             covariance = cross(to_state, state_inverse) + own_covariance
             return size, misfit, squares, fits, reduced, loadings + own_loadings, covariance
 
-        return jax.vmap(given_season)(_SEASONS[:, 0].astype(dtype))
+        return jax.vmap(given_season)(SEASONS.astype(dtype))
 
     steps = np.pad(_NEAR_PEAK[:, :3], ((0, 0), (2, 1))).astype(dtype)
     near = unpack(data, found.parameters + steps * jnp.sqrt(found.parameter_variance))
-    drifts = jnp.concatenate([_DRIFTS[:, :3].T.astype(dtype), jnp.stack(near[2:5])], axis=1)
+    drifts = jnp.concatenate([data.drifts[:, :3].T, jnp.stack(near[2:5])], axis=1)
     persistence, fast, slow = jnp.unstack(drifts)
     # One drift at a time, so that the filtered columns stay in the processor's cache.
     results = lax.map(lambda drift: given_drift(*drift), (persistence, fast, slow))
     size, misfit, squares, fits, reduced, loadings, covariance = results
     heights = -(size + temper * misfit + (1 - temper) * jnp.min(misfit)) / 2
 
-    prior = np.outer(np.append(_DRIFTS[:, 3], _NEAR_PEAK[:, 3]), _SEASONS[:, 1])
-    heights += np.log(prior).astype(dtype)[:, :, None, None]  # [drift, season, kind, node]
+    own = (_NEAR_PEAK[:, 3] / _NEAR_PEAK[:, 3].sum()).astype(dtype)
+    prior = jnp.append(data.drifts[:, 3], own * (1 - jnp.sum(data.drifts[:, 3])))
+    heights += jnp.log(prior[:, None] * data.seasons)[:, :, None, None]  # [drift, season, kind, node]
     top = jnp.max(heights, axis=(0, 1))
     chance = jnp.exp(heights - top)
     total = jnp.sum(chance, axis=(0, 1))

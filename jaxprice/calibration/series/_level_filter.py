@@ -42,6 +42,7 @@ class Observations(NamedTuple):
         control_spread: The prior standard deviation of each control's coefficient.
         log_start: The prior mean of the log of the first reference price.
         log_adaptation_range: The lowest, likeliest and highest.
+        drifts: With `centre` and `seasons`, the `DriftPrior`.
     """
 
     form: Scalar
@@ -62,6 +63,9 @@ class Observations(NamedTuple):
     log_start_spread: Scalar
     log_adaptation_range: Float[Array, " 3"]
     slow_persistence: Scalar
+    drifts: Float[Array, "drifts 4"]
+    centre: Float[Array, " 2"]
+    seasons: Float[Array, " seasons"]
 
 
 class Drift(NamedTuple):

@@ -80,8 +80,8 @@ class Parameters(NamedTuple):
 
 def unpack(data: Observations, parameters: Float[Array, "*batch 6"]) -> Parameters:
     adaptation, start, persistence, fast, slow, tilt = jnp.unstack(parameters, axis=-1)
-    # A priori the variance is 45% white, 22% fast and 33% slow; half a percent is always white.
-    fast, slow = jnp.exp(fast - 0.7), jnp.exp(slow - 0.3)
+    fast, slow = jnp.exp(fast + data.centre[0]), jnp.exp(slow + data.centre[1])
+    # Half a percent of the variance is always white.
     total = 1.005 * (1 + fast + slow)
     return Parameters(
         data.log_adaptation_range[1] + adaptation,

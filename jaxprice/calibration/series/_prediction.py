@@ -18,6 +18,9 @@ _NORMAL_PERIODS = 40
 # A linear demand for a few units is not taken below this share of its mean: a sale stays possible.
 _LEAST_RATE = 0.02
 _RECURRING = 4
+# A steeper response usually comes of a narrow range of prices and something else that moved with
+# them. Below that range it widens the interval, and does not raise the forecast.
+_STEEPEST_BEYOND = 6.0
 
 # The mean, the median and the two ends of the interval.
 Summary = Float[np.ndarray, "4 periods"]
@@ -51,7 +54,9 @@ def predict_coming(
     seen = price_index(form, price), price_index(form, reference)
     centre = demand_index(*seen, base, sample.slope, sample.gain, sample.loss)
     doubt = design.unknown_variance(periods, sample.controls.mean(axis=0))
-    doubt = (doubt + history.events.doubt(periods) + offset_variance)[:, None]
+    untried = _untried_lift(design, sample, seen[0])
+    centre -= untried
+    doubt = (doubt + history.events.doubt(periods) + offset_variance)[:, None] + (untried / 2) ** 2
     white = sample.white_variance * size**2 if design.counts is None else 0
     convexity = (drift - sample.level_doubt) / 2
     mean, outcomes = _draw(model, run, sample, centre, np.sqrt(white + drift + doubt), convexity)
@@ -68,6 +73,13 @@ def predict_gaps(model: Model, run: Replay, periods: Int[np.ndarray, " periods"]
         spread = np.broadcast_to(np.sqrt(sample.level_doubt), centre.shape)
     mean, outcomes = _draw(model, run, sample, centre, spread, 0.0)
     return _summarise(model, periods, mean, outcomes, design.offset[periods])
+
+
+def _untried_lift(design: Design, sample: Sample, seen: ByDraw) -> ByDraw:
+    """What a very steep demand adds to log units below the lowest price that was tried."""
+    lowest = price_index(sample.form, design.price[design.history.learned_from].min())
+    steepness = np.maximum(sample.slope + sample.gain - _STEEPEST_BEYOND, 0)
+    return (sample.form != Form.linear) * steepness * np.maximum(lowest - seen, 0)
 
 
 def _draw(
