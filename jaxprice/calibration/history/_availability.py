@@ -98,6 +98,10 @@ def find_availability(sales: Sales, series: Series, seen: Flags, end: int) -> Av
         seasonal = _season(silent | gaps, open_ & ~silent, selling, end, year)
         if seasonal is not None:
             break
+    if seasonal is None and _sales_recur(open_, sold, round(year)):
+        # A very short season has too few sales for the pauses between them to stand out.
+        seasonal = _season(open_ & ~sold, open_ & sold, selling, end, year)
+        silent = silent if seasonal is None else open_ & ~sold
     last_silence = np.flatnonzero(silent[selling[-1] :]) + selling[-1]
     withdrawn = len(last_silence) > 0
     if seasonal is not None:
@@ -186,6 +190,14 @@ def _season(
     open_years = np.bincount(times, trading[places], minlength=int(year) + 1)
     seen = np.flatnonzero(years)
     return np.interp(np.arange(len(years)), seen, open_years[seen] / years[seen], period=year)
+
+
+def _sales_recur(seen: Flags, sold: Flags, lag: int) -> bool:
+    """Whether rare sales came a year after each other, more often than chance explains."""
+    both = seen[lag:] & seen[: max(len(seen) - lag, 0)]
+    now, before = sold[lag:][both], sold[: len(both)][both]
+    again, rate = np.sum(now & before), sold[seen].mean()
+    return bool(rate < 1 / 3 and again >= 0.75 * np.sum(now | before) and rate**again < _BY_CHANCE)
 
 
 def _yearly_closures(trading: Flags, sold: Flags, end: int, year: float) -> tuple[float, Flags]:

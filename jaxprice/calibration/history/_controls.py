@@ -21,6 +21,7 @@ _SHARE_OF_MEAN = 0.05
 _REACH = 0.25
 _DOUBT_BEYOND = 0.15
 _MOST_DOUBT = 0.6
+_BLIPS = 3
 # Each covariate needs about this many periods. With fewer, all are shrunk harder.
 _PERIODS_EACH = 20
 
@@ -101,6 +102,9 @@ def scale_extras(
     size[covariates:], size[size == 0] = 1, 1
     near = np.clip(values, low - _REACH * (high - low), high + _REACH * (high - low)) * varies
     beyond = np.linalg.norm((values - near) / size, axis=1)
+    # A blip or two show only their own periods' noise, and nothing about a far larger move.
+    blips = np.sum(np.abs(values[fitted]) > (high - low) / 2, axis=0) <= _BLIPS
+    near *= ~(blips & (np.abs(values - near) > 2 * (high - low)))
     size[:covariates] *= max(_PERIODS_EACH * varies[:covariates].sum() / fitted.sum(), 1)
     return Extras(near / size, known, size, np.minimum(_DOUBT_BEYOND * beyond, _MOST_DOUBT) ** 2)
 

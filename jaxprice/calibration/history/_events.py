@@ -1,13 +1,14 @@
 """Growth, lasting steps, one-off spells and yearly peaks, found in the pilot's residuals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ._arrays import Periods, Places, lengths_of_year, median, time_of_year
+from ._arrays import Periods, Places, median, time_of_year
 from ._laws import Counts
+from ._peaks import find_peaks
 from ._pilot import RESTLESS, TREND, Pilot, choose_level
 
 # An event must stand out by this many standard errors, since hundreds are tried, and be this large
@@ -24,9 +25,10 @@ _LONGEST_SPELL = 16
 _MOST_ROUNDS = 10
 # A jump that so much more elasticity would explain is left to the price.
 _ELASTICITY_ROOM = 3.0
-# A yearly peak stands out by this much in every year, and is this large on average.
-_PEAK_EACH_YEAR = 2.0
-_LEAST_PEAK = 0.2
+# A spell that has ended is less likely than one that goes on. This is twice the log odds.
+_ENDED = 5.0
+# A recent step of this many standard errors that is not taken as an event still widens intervals.
+_SUSPECT = 3.3
 # Less growth than this over the whole history, in logs, is left to the level.
 _LEAST_GROWTH = 0.15
 # The filter's level returns to its mean. One that wandered this far, in logs and in deviations of
@@ -55,6 +57,7 @@ class Events:
         lasted: The periods since the first one that was fitted.
         bends: A level that wandered far, at even steps over those periods; otherwise empty.
         peaks: By `time_of_year` from `end`, in a year of `year` periods.
+        suspected: The size of a recent step that is too unclear to be among the spells, or 0.
     """
 
     end: int
@@ -65,6 +68,7 @@ class Events:
     bends: Float[np.ndarray, " knots"]
     peaks: Float[np.ndarray, " year"]
     year: float
+    suspected: float
 
     def at(self, periods: Places) -> Periods:
         ahead = periods - (self.end - 1)
@@ -82,6 +86,7 @@ class Events:
         """The variance of log demand in coming periods, since a young step may yet be undone."""
         ahead = np.maximum(periods - (self.end - 1), 0)
         variance = (self.coming_growth * np.minimum(ahead, self.lasted) / 4) ** 2
+        variance += (self.suspected / 2.5) ** 2
         if len(self.bends):
             variance += np.sum(np.diff(self.bends) ** 2) / self.lasted * ahead / 2
         for start, stop, size in self.spells:
@@ -101,27 +106,47 @@ class Events:
 
 def find_events(plain: Pilot, log_price: Periods, end: int, year: float) -> tuple[Pilot, Events]:
     """The pilot with all events in it and its outliers left out, and those events."""
-    periods = np.arange(len(log_price))
+    plain = _without_last_spike(plain)
     pilot, spans = _find_spells(plain, log_price, end)
-    year, times = _find_peaks(pilot, plain, len(spans), end, year)
-    if len(times):
-        columns = time_of_year(periods, end, year)[:, None] == times
-        peaked = plain.refit(regressors=plain.regressors.with_events(columns))
-        pilot, spans = _find_spells(peaked, log_price, end)
+    # Taken first, spells would swallow a yearly peak. Taken last, a large one would hide it.
+    length, windows = find_peaks(plain, end, year)
+    if not windows.any() and pilot is not plain:
+        length, windows = find_peaks(pilot, end, year)
+    if windows.any():
+        columns = windows[time_of_year(np.arange(len(log_price)), end, length)]
+        pilot, spans = _find_spells(plain.with_events(columns), log_price, end)
     pilot, has_trend, has_spells = choose_level(pilot, len(spans))
 
-    sizes = pilot.coefficients[len(plain.coefficients) :]
-    peaks = np.zeros(int(year) + 1)
-    peaks[times] = sizes[: len(times)]
-    spells = [
-        Spell(*span, float(size)) for span, size in zip(spans, sizes[len(times) :], strict=True)
-    ]
+    heights, sizes = np.split(pilot.coefficients[len(plain.coefficients) :], [windows.shape[1]])
+    spells = [Spell(*span, float(size)) for span, size in zip(spans, sizes, strict=True)]
     first = int(np.flatnonzero(plain.used)[0])
     lasted = max(end - 1 - first, 1)
     growth, coming, bends = _growth(pilot, has_trend, first, end)
+    spells, suspected = tuple(spells) * has_spells, _suspected_step(pilot)
     return pilot, Events(
-        end, tuple(spells) * has_spells, growth, coming, lasted, bends, peaks, year
+        end, spells, growth, coming, lasted, bends, windows @ heights, length, suspected
     )
+
+
+def _without_last_spike(pilot: Pilot) -> Pilot:
+    """One huge count widens the law that judges it, and at the very end would become the level."""
+    last = np.flatnonzero(pilot.used)[-1]
+    if not isinstance(pilot.law, Counts) or pilot.used.sum() < 12 or pilot.surprises()[last] < 1.5:
+        return pilot
+    used = pilot.used & (np.arange(len(pilot.used)) < last)
+    if not pilot.seen.units[used].any():
+        return pilot
+    trial = pilot.refit(used=used).refit()
+    return trial if replace(trial, used=pilot.used).surprises()[last] > _STANDS_OUT else pilot
+
+
+def _suspected_step(pilot: Pilot) -> float:
+    """The size of the clearest recent step that is left in the residuals, or 0."""
+    latest = np.cumsum(pilot.score_rows()[1][::-1], axis=0)[_SHORTEST_SPELL - 1 : _LONGEST_SPELL]
+    sizes, information = pilot.event_sizes(latest)
+    # Next to nothing is left to learn about a step that is already in the fit.
+    scores = np.abs(sizes) * np.sqrt(information) * (information > 0.05 * latest[:, 0])
+    return min(abs(float(sizes[scores.argmax()])), 1.0) if np.any(scores > _SUSPECT) else 0.0
 
 
 def _growth(pilot: Pilot, has_trend: bool, first: int, end: int) -> tuple[float, float, np.ndarray]:
@@ -149,9 +174,9 @@ def _find_spells(pilot: Pilot, log_price: Periods, end: int) -> tuple[Pilot, lis
     """Take the clearest outlier, spell or step into the fit, until none stands out."""
     spans, periods = [], np.arange(len(log_price))
     for _ in range(_MOST_ROUNDS if pilot.used.sum() >= 12 else 0):
-        places = np.flatnonzero(pilot.used)
-        starts, stops, scores = _scan(pilot, places, log_price[places])
-        best = int(scores.argmax())
+        places, starts, stops, scores = _scan(pilot, log_price)
+        has_ended = (stops - starts >= _SHORTEST_SPELL) & (stops < len(places))
+        best = int(np.argmax(scores**2 - _ENDED * has_ended))
         if scores[best] < _STEP_IN_COUNTS - 0.5:
             break
         short = stops - starts < _SHORTEST_SPELL
@@ -169,32 +194,21 @@ def _find_spells(pilot: Pilot, log_price: Periods, end: int) -> tuple[Pilot, lis
             continue
         span = int(places[starts[best]]), int(np.append(places, end)[stops[best]])
         column = (periods >= span[0]) & ((periods < span[1]) | (span[1] == end))
-        trial = pilot.refit(regressors=pilot.regressors.with_events(column[:, None])).refit()
-        size, error = abs(trial.coefficients[-1]), np.sqrt(np.linalg.inv(trial.precision)[-1, -1])
+        trial = pilot.with_events(column[:, None])
+        size, error = abs(trial.coefficients[-1]), trial.errors(1)[0]
         bar = _STEP_IN_COUNTS if span[1] == end and isinstance(pilot.law, Counts) else _STANDS_OUT
         least = max(_LEAST_EVENT, _EVENT_OVER_NOISE * np.sqrt(trial.law.usual_noise))
-        if size < max(least, bar * error * trial.persistence()):
+        if size < max(least, bar * error):
             break
         pilot = trial
         spans.append(span)
     return pilot, spans
 
 
-def _scan(pilot: Pilot, places: Places, log_price: Periods) -> tuple[Places, Places, Periods]:
-    """Every short span of the used periods and every step, with its t statistic.
-
-    Running sums give each candidate's regression on the pilot's columns at the cost of one row.
-    """
-    count = len(places)
-    working, weight = pilot.working()
-    residuals = pilot.law.residuals(pilot.seen, pilot.log_mean, working)[places]
-    weight, columns = weight[places], pilot.regressors.columns[places]
-    weighted = columns * weight[:, None]
-    precision = weighted.T @ columns + np.diag(pilot.regressors.spread**-2.0)
-    whitened = np.linalg.solve(np.linalg.cholesky(precision), weighted.T).T
-    # Taking out the skew of counts moves their mean.
-    residuals -= weight @ residuals / weight.sum()
-    rows = np.column_stack([weight, weight * residuals, log_price, whitened])
+def _scan(pilot: Pilot, log_price: Periods) -> tuple[Places, Places, Places, Periods]:
+    """The used periods; and every short span of them and every step, with its t statistic."""
+    places, rows = pilot.score_rows()
+    count, rows = len(places), np.column_stack([rows, log_price[places]])
     sums = np.vstack([np.zeros(rows.shape[1]), np.cumsum(rows, axis=0)])
 
     steps = np.arange(_SHORTEST_SPELL, count - _LONGEST_SPELL)
@@ -203,44 +217,15 @@ def _scan(pilot: Pilot, places: Places, log_price: Periods) -> tuple[Places, Pla
     )
     stops = np.append(starts + lengths + 1, np.full(len(steps), count))
     starts = np.append(starts, steps)
-    totals = sums[stops] - sums[starts]
-    information = totals[:, 0] - np.einsum("ij,ij->i", totals[:, 3:], totals[:, 3:])
-    information = np.maximum(information, 1e-3 * totals[:, 0] + 1e-12)
-    sizes = totals[:, 1] / information
+    sizes, information = pilot.event_sizes(sums[stops, :-1] - sums[starts, :-1])
 
     # The price inside a span, against the few periods before it, or at the very start after it.
     near = np.minimum(stops, starts + _LONGEST_SPELL)
     low = np.where(starts > 0, np.maximum(starts - 8, 0), stops)
     high = np.where(starts > 0, starts, np.minimum(stops + 8, count))
-    prices = sums[:, 2]
+    prices = sums[:, -1]
     moved = (prices[near] - prices[starts]) / (near - starts)
     moved -= (prices[high] - prices[low]) / (high - low)
     by_price = (sizes * moved < 0) & (np.abs(sizes) < _ELASTICITY_ROOM * np.abs(moved))
     counts = ~by_price & (np.abs(sizes) > 0.7 * _LEAST_EVENT)
-    return starts, stops, counts * np.abs(sizes) * np.sqrt(information)
-
-
-def _find_peaks(
-    pilot: Pilot, plain: Pilot, spells: int, end: int, year: float
-) -> tuple[float, Places]:
-    """The length of the year, and the times in it at which every past year stood out alike."""
-    places = np.flatnonzero(plain.used & ~plain.seen.censored)
-    best = year, np.empty(0, int), 0.0
-    if year < 4 or len(places) == 0 or places[-1] - places[0] < year - 1:
-        return best[:2]
-    working, _ = pilot.working()
-    excess = pilot.law.residuals(pilot.seen, pilot.log_mean, working)
-    if spells:
-        excess = excess + pilot.regressors.columns[:, -spells:] @ pilot.coefficients[-spells:]
-    excess = excess[places] - median(excess[places])
-    scores = excess / np.sqrt(working.variance[places])
-    for length in lengths_of_year(year):
-        times = time_of_year(places, end, length)
-        years = np.maximum(np.bincount(times), 1)
-        clear = np.bincount(times, np.sign(scores) * (np.abs(scores) > _PEAK_EACH_YEAR))
-        together = np.abs(np.bincount(times, scores)) / np.sqrt(years)
-        found = (years >= 2) & (np.abs(clear) == years) & (together > _STANDS_OUT)
-        found &= np.abs(np.bincount(times, excess)) > _LEAST_PEAK * years
-        if (strength := float(np.sum(together[found] ** 2))) > best[2]:
-            best = length, np.flatnonzero(found), strength
-    return best[:2]
+    return places, starts, stops, counts * np.abs(sizes) * np.sqrt(information)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ._arrays import Flags, Periods, median, ramps
+from ._arrays import Flags, Periods, Places, median, ramps
 from ._laws import Counts, Law, Seen, Working
 
 Columns = Float[np.ndarray, "periods columns"]
@@ -155,6 +155,35 @@ class Pilot:
                 pilot, law=law, log_mean=log_mean, coefficients=coefficients, precision=precision
             )
         return pilot
+
+    def with_events(self, events: Columns) -> "Pilot":
+        return self.refit(regressors=self.regressors.with_events(events)).refit()
+
+    def errors(self, count: int) -> Float[np.ndarray, " count"]:
+        """The standard errors of the last coefficients, allowing for runs in the residuals."""
+        return np.sqrt(np.diagonal(np.linalg.inv(self.precision))[-count:]) * self.persistence()
+
+    def score_rows(self) -> tuple[Places, Columns]:
+        """The used periods and a row for each. The sum over any of them goes to `event_sizes`.
+
+        So running sums give each candidate's regression on all columns at the cost of one row.
+        """
+        places, (working, weight) = np.flatnonzero(self.used), self.working()
+        residuals = self.law.residuals(self.seen, self.log_mean, working)[places]
+        weight, columns = weight[places], self.regressors.columns[places]
+        weighted = columns * weight[:, None]
+        precision = weighted.T @ columns + np.diag(self.regressors.spread**-2.0)
+        whitened = np.linalg.solve(np.linalg.cholesky(precision), weighted.T).T
+        # Taking out the skew of counts moves their mean.
+        residuals -= weight @ residuals / weight.sum()
+        return places, np.column_stack([weight, weight * residuals, whitened])
+
+    @staticmethod
+    def event_sizes(sums: Float[np.ndarray, "*events columns"]) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficient that each event would get if it were added, and its precision."""
+        information = sums[..., 0] - np.einsum("...i,...i->...", sums[..., 2:], sums[..., 2:])
+        information = np.maximum(information, 1e-3 * sums[..., 0] + 1e-12)
+        return sums[..., 1] / information, information
 
     def surprises(self) -> Periods:
         """Standardised residuals; 0 where a period is not used."""

@@ -150,7 +150,9 @@ def weigh(data: Observations) -> Evidence:
 
     own = (_NEAR_PEAK[:, 3] / _NEAR_PEAK[:, 3].sum()).astype(dtype)
     prior = jnp.append(data.drifts[:, 3], own * (1 - jnp.sum(data.drifts[:, 3])))
-    heights += jnp.log(prior[:, None] * data.seasons)[:, :, None, None]  # [drift, season, kind, node]
+    heights += jnp.log(prior[:, None] * data.seasons)[
+        :, :, None, None
+    ]  # [drift, season, kind, node]
     top = jnp.max(heights, axis=(0, 1))
     chance = jnp.exp(heights - top)
     total = jnp.sum(chance, axis=(0, 1))
