@@ -130,19 +130,24 @@ def _fit_series(
         }
         if evidence is None or not rows:
             return {}
-        kept, part = [designs[index] for index in rows], select(evidence, list(rows.values()))
-        products = [store_and_product(sales, design.series)[1] for design in kept]
-        firsts = np.array([design.series.first_period for design in kept])
-        posterior = infer(part, firsts, products if pool else None, candidates)
-        runs, places = replay(kept, part, posterior), {index: at for at, index in enumerate(rows)}
+
+        def believe(indices: list[int]) -> list[tuple[Evidence, Posterior, Replay]]:
+            kept = [designs[index] for index in indices]
+            part = select(evidence, [rows[index] for index in indices])
+            products = [store_and_product(sales, design.series)[1] for design in kept]
+            firsts = np.array([design.series.first_period for design in kept])
+            posterior = infer(part, firsts, products if pool else None, candidates)
+            return [
+                (Evidence(*(f[at] for f in part)), Posterior(*(f[at] for f in posterior)), run)
+                for at, run in enumerate(replay(kept, part, posterior))
+            ]
 
         def model(index: int) -> tuple[Model, Replay]:
-            at = places[index]
-            own = Evidence(*(field[at] for field in part))
-            beliefs = Posterior(*(field[at] for field in posterior))
-            return Model(kept[at], own, beliefs, smearing(kept[at], runs[at], own.weight)), runs[at]
+            design, (own, posterior, run) = designs[index], beliefs[index]
+            return Model(design, own, posterior, smearing(design, run, own.weight)), run
 
-        return _each(model, rows, reasons)
+        beliefs = _together(believe, list(rows), reasons)
+        return _each(model, beliefs, reasons)
 
     tested, fitted = conclude(shortened, len(whole)), conclude(whole, 0, reasons)
     tests = _each(lambda index: score(tested[index][0].design, tested[index][1]), tested)
@@ -176,6 +181,19 @@ def _each(
     return results
 
 
+def _together(
+    step: Callable[[list[int]], list[_Result]], indices: list[int], reasons: list[str | None] | None
+) -> dict[int, _Result]:
+    """Take one step for many series. If it fails, halve them until those at fault are alone."""
+    if len(indices) <= 1:
+        return _each(lambda index: step([index])[0], indices, reasons)
+    try:
+        return dict(zip(indices, step(indices), strict=True))
+    except Exception:
+        half = len(indices) // 2
+        return _together(step, indices[:half], reasons) | _together(step, indices[half:], reasons)
+
+
 def _find_groups(
     sales: Sales, histories: dict[int, History], reasons: list[str | None] | None = None
 ) -> tuple[Group, ...]:
@@ -204,11 +222,11 @@ def _designs(
         offset, stored[index] = offsets(group_of[index]).get(index, (None, 0.0))
         return make_design(histories[index], offset)
 
+    def share(indices: list[int]) -> list[Design]:
+        return share_drift(share_controls([designs[index] for index in indices]))
+
     designs = _each(design, sorted(group_of), reasons)
-    if pool:
-        shared = share_drift(share_controls(list(designs.values())))
-        designs = dict(zip(designs, shared, strict=True))
-    return designs, stored
+    return _together(share, list(designs), reasons) if pool else designs, stored
 
 
 def last_recorded(sales: Sales) -> int:

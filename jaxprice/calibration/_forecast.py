@@ -112,11 +112,18 @@ def forecast(
 
     rows, skipped, warnings, file_end = [], {}, {}, last_recorded(fit.sales)
     wanted = {index: asked.get(fit.products[index].name, common) for index in indices}
-    shelves = _shelves(fit, wanted, periods)
+    shelves: dict[int, Surroundings | str] = {}
+    for group in filter(Group.has_effects, fit._groups):
+        try:
+            shelves |= _shelves(fit, group, wanted, periods)
+        except Exception as error:
+            shelves |= dict.fromkeys(group.members, failure(error))
     for index in indices:
         product = fit.products[index]
         try:
-            own = _forecast_one(fit, index, wanted[index], periods, shelves.get(index))
+            own = shelves.get(index)
+            if not isinstance(own, str):
+                own = _forecast_one(fit, index, wanted[index], periods, own)
         except Exception as error:
             own = failure(error)
         if isinstance(own, str):
@@ -129,26 +136,22 @@ def forecast(
 
 
 def _shelves(
-    fit: Fit, wanted: dict[int, np.ndarray | None], periods: int | None
+    fit: Fit, group: Group, wanted: dict[int, np.ndarray | None], periods: int | None
 ) -> dict[int, Surroundings]:
-    """The shelves of the series wanted, for as long as they are wanted."""
-    shelves = {}
-    for group in filter(Group.has_effects, fit._groups):
-        members = [index for index in group.members if index in fit._fitted]
-        designs = {index: fit._fitted[index][0].design for index in members}
-        stops = [
-            design.series.first_period + len(_requested(design, wanted[index], periods)[1])
-            for index, design in designs.items()
-            if index in wanted
-        ]
-        if stops:
-            resting = [
-                fit.products[at].regular_price if fit._is_on_sale(at) else np.nan for at in members
-            ]
-            own = replace(group, product=group.product[np.isin(group.members, members)])
-            histories = [design.history for design in designs.values()]
-            shelves |= zip(members, surroundings(own, histories, max(stops), resting), strict=True)
-    return shelves
+    """The shelves of a group's series, for as long as any of them is wanted."""
+    members = [index for index in group.members if index in fit._fitted]
+    designs = {index: fit._fitted[index][0].design for index in members}
+    stops = [
+        design.series.first_period + len(_requested(design, wanted[index], periods)[1])
+        for index, design in designs.items()
+        if index in wanted
+    ]
+    if not stops:
+        return {}
+    resting = [fit.products[at].regular_price if fit._is_on_sale(at) else np.nan for at in members]
+    own = replace(group, product=group.product[np.isin(group.members, members)])
+    histories = [design.history for design in designs.values()]
+    return dict(zip(members, surroundings(own, histories, max(stops), resting), strict=True))
 
 
 def _forecast_one(
@@ -265,8 +268,8 @@ def _cautions(
         )
     if history.extras.doubt[history.end :].any():
         cautions.append(
-            "A covariate goes well beyond its past values. Its effect is held at the edge of "
-            "those, and the interval is wider."
+            "A covariate goes well beyond its past values. Its effect is not carried that far, "
+            "and the interval is wider."
         )
     if history.price_blind:
         cautions.append(

@@ -148,7 +148,7 @@ def _parameters(model: Model, form: int, kind: int) -> dict[str, Estimate]:
     origin, response, per_slope, coefficient = (part[form] for part in Units.of(model))
     weight = posterior.weight[form] + 1e-300
     noise = evidence.noise[form, :, :, :3]
-    drift = noise[..., 2] + noise[..., 1] * (model.volatility == 0) - model.level_doubt()[form]
+    drift = noise[..., 2] + noise[..., 1] * (model.volatility == 0) - model.level_doubt[form]
 
     # Intercept, slope, gain and loss are each linear in the coefficients: [kind, node, 4, 3].
     constant = response * evidence.loadings[form, :, :, 0]

@@ -46,6 +46,7 @@ FACTORS = {
     "yearly peak": (np.where(WEEK % 52 == 12, 3, 1), ""),
     "yearly closure": (WEEK % 52 != 12, "each year"),
     "yearly month": (np.where((WEEK - 12) % 52 < 4, 2, 1), ""),
+    "yearly two months": (np.where((WEEK - 12) % 52 < 8, 3, 1), ""),
 }
 
 
@@ -57,6 +58,9 @@ def shop():
     products["holiday"] = product(random, ~holiday, display=1.0 * holiday)
     rival = 2.99 - 0.01 * (WEEK == 30) - 0.5 * COMING
     products["still covariate"] = product(random, np.where(WEEK == 30, 0.8, 1), display=rival)
+    blip = 0.02 * (WEEK == 30) + COMING
+    products["blip"] = product(random, np.where(WEEK == 30, 1.3, 1), display=blip)
+    products["last spike"] = product(random, np.where(WEEK == 113, 20, 1), volume=5)
     products["lumpy"] = product(random, random.permutation(WEEK % 10 < 3), volume=50)
     products["odd week"] = product(random)
     products["odd week"]["price"][5], products["odd week"]["units"][5] = 6.0, 13
@@ -91,6 +95,14 @@ def test_a_flagged_holiday_that_never_sold_is_closed(shop):
 def test_a_covariate_that_hardly_moved_only_widens_the_interval(shop):
     mean, low, high = coming(shop[1], "still covariate")[:, 0]
     assert mean == pytest.approx(200, rel=0.08) and low < 140 and high > 280
+
+
+def test_a_blip_in_a_covariate_is_not_carried_to_a_large_move(shop):
+    assert coming(shop[1], "blip")[0, 0] == pytest.approx(200, rel=0.08)
+
+
+def test_a_spike_in_the_last_count_is_not_the_new_level(shop):
+    assert coming(shop[1], "last spike")[0, 0] == pytest.approx(5, rel=0.25)
 
 
 def test_lumpy_sales_have_their_mean_and_an_interval_from_zero(shop):
@@ -130,6 +142,25 @@ def test_scenarios_carry_growth(shop):
     units = np.exp((drawn.intercept - drawn.slope * seen)[..., None] + drawn.shift).mean(axis=1)[0]
     assert units[-1] / units[0] == pytest.approx(1.015**5, rel=0.015)
     assert units[0] == pytest.approx(200, rel=0.08)
+
+
+def test_monthly_peaks_and_a_season_of_two_months():
+    random, months = np.random.default_rng(9), np.arange(50)
+    factors = {
+        "December": np.where(months % 12 == 11, 3, 1),
+        "one December": np.where(months == 35, 3, 1),
+        "two months": months % 12 >= 10,
+    }
+    tables = []
+    for name, factor in factors.items():
+        own = {key: column[-50:] for key, column in product(random).items()}
+        own["units"] = np.round(own["units"] * factor)
+        own["date"] = (np.datetime64("2021-01") + months).astype("datetime64[D]")
+        own["display"] = 1.0 * (months % 11 == 3)
+        tables.append(pl.DataFrame(own | {"product": name}, nan_to_null=True))
+    forecasts = jp.forecast(jp.read_sales(pl.concat(tables), covariates="display"))
+    for name, factor in factors.items():
+        assert_allclose(coming(forecasts, name)[0], 200 * factor[-6:], rtol=0.15)
 
 
 def test_closed_weekdays_whether_written_as_zeros_or_left_out():
@@ -237,6 +268,34 @@ def test_slow_sellers_learn_a_covariate_from_each_other():
     assert errors[True] < 0.5 * errors[False]
 
 
+def test_slow_sellers_learn_from_each_other_that_levels_move():
+    random = np.random.default_rng(10)
+    levels = np.exp(np.cumsum(random.normal(0, 0.09, (64, WEEKS)), axis=1))[:, -36:]
+    products = {
+        f"{n:02}": {k: v[-36:] for k, v in product(random, np.resize(own, 144)[-WEEKS:], 6).items()}
+        for n, own in enumerate(levels / levels.mean(axis=1, keepdims=True))
+    }
+    priors = {}
+    for name, own in {
+        "moving": products,
+        "still": {n: product(random, 1, 6) for n in products},
+    }.items():
+        drifts = calibrate(own, backtest=False)._fitted[0][0].design.drift_prior.drifts
+        priors[name] = np.average(drifts[:, 2], weights=drifts[:, 3])
+    assert priors["moving"] > 0.5 and priors["still"] < 0.15
+
+
+def test_a_very_steep_response_is_not_carried_below_the_prices_tried():
+    random = np.random.default_rng(11)
+    price = random.permutation(np.linspace(1.9, 2.1, WEEKS))
+    fit = calibrate(
+        {"a": {"price": price, "units": random.poisson(50 * (price / 2) ** -18)}}, **LOG_LOG
+    )
+    tried, beyond = (jp.forecast(fit, prices=own, periods=1).rows[0] for own in (1.9, 1.7))
+    assert beyond.units / tried.units == pytest.approx((1.9 / 1.7) ** 6, rel=0.05)
+    assert beyond.interval[1] > 2.5 * beyond.units
+
+
 def test_a_forecast_beyond_all_history_is_withheld(shop):
     forecasts = jp.forecast(shop[0], prices={"peak once": 0.02, "launch": 1.5}, periods=1)
     assert "withheld" in forecasts.skipped["peak once"] and len(forecasts) == 1
@@ -264,6 +323,21 @@ def test_one_failure_spares_the_other_products(monkeypatch, module, step):
     forecasts = jp.forecast(calibrate({name: product(random) for name in "ab"}, backtest=False))
     assert "IndexError" in forecasts.skipped["a"]
     assert {row.product for row in forecasts} == {"b"}
+
+
+@pytest.mark.parametrize("step", ["share_controls", "replay"])
+def test_a_failure_in_a_shared_step_is_traced_to_its_product(monkeypatch, step):
+    original = getattr(_calibrate, step)
+
+    def fails_with_c(designs, *arguments):
+        return (
+            [][0] if "c" in [own.series.name for own in designs] else original(designs, *arguments)
+        )
+
+    monkeypatch.setattr(_calibrate, step, fails_with_c)
+    random = np.random.default_rng(7)
+    fit = calibrate({name: product(random) for name in "abcde"})
+    assert [own.name for own in fit if own.reason] == ["c"] and "IndexError" in fit["c"].reason
 
 
 @pytest.mark.parametrize("step", [1, 12, 0.1, 0.25])

@@ -92,12 +92,15 @@ def find_availability(sales: Sales, series: Series, seen: Flags, end: int) -> Av
                 notes.append(f"Taken as closed whenever {name} is {level:g}: nothing ever sold.")
 
     open_ = seen & ~off
-    for selling_flags in (brisk, sold) if np.sum(sold & ~brisk) >= _SHORTEST_RUN else (sold,):
-        silent = _long_silences(series, open_, selling_flags & open_)
-        selling = np.flatnonzero(selling_flags & open_)
-        seasonal = _season(silent | gaps, open_ & ~silent, selling, end, year)
-        if seasonal is not None:
-            break
+
+    def read(counted: Flags) -> tuple[Flags, Places, np.ndarray | None]:
+        silent, selling = _long_silences(series, open_, counted), np.flatnonzero(counted)
+        return silent, selling, _season(silent | gaps, open_ & ~silent, selling, end, year)
+
+    trickles = np.sum(sold & ~brisk) >= _SHORTEST_RUN and (brisk & open_).any()
+    silent, selling, seasonal = read((brisk if trickles else sold) & open_)
+    if seasonal is None and trickles:
+        silent, selling, seasonal = read(sold & open_)
     if seasonal is None and _sales_recur(open_, sold, round(year)):
         # A very short season has too few sales for the pauses between them to stand out.
         seasonal = _season(open_ & ~sold, open_ & sold, selling, end, year)

@@ -93,10 +93,16 @@ class Model:
             float(deviation * np.sqrt(2 * adaptation)) if 0 < deviation < _MOST_DEVIATION else 0.0
         )
 
+    @cached_property
     def level_doubt(self) -> Float[np.ndarray, "form kind node"]:
-        """The variance of the constant plus the level, in the next period."""
-        parts = [0, -2, -1]
-        share = self.evidence.covariance[:, parts][:, :, parts].sum(axis=(1, 2))
+        """The variance of the level in the next period, plus the controls at their usual values.
+
+        The constant alone would not do: over a short season it cannot be told from the waves.
+        """
+        usual = self.design.controls(self.design.history.learned_from).mean(axis=0)
+        # The trend's column is 0 by then.
+        parts = np.append(usual[:-1], [0, 1, 1])
+        share = self.evidence.covariance @ parts @ parts
         return share[:, None, None] * self.evidence.noise[..., :3].sum(axis=-1)
 
     def sample(self, draws: int, seed: tuple[int, ...]) -> Sample:
@@ -145,7 +151,7 @@ class Model:
             white_variance=noise[:, 0],
             level_variances=noise[:, 1:3],
             persistences=np.stack([noise[:, 3], np.full(draws, slow)], axis=1),
-            level_doubt=self.level_doubt()[at],
+            level_doubt=self.level_doubt[at],
             surprise=normals[:, 3],
         )
 

@@ -43,18 +43,19 @@ def share_drift(designs: list[Design]) -> list[Design]:
         return designs
     length = min(max(design.end for design in designs), _LONGEST)
     places = np.linspace(0, len(designs) - 1, min(_SAMPLE // length, len(designs)))
-    heights = _log_likelihoods([designs[round(at)] for at in places], length)
-    heights = heights[..., np.isfinite(heights).all(axis=(0, 1))]
-    if heights.shape[-1] < _LEAST_SERIES:
+    heights, residuals = _log_likelihoods([designs[round(at)] for at in places], length)
+    finite = np.isfinite(heights).all(axis=(0, 1))
+    heights, repeats = heights[..., finite], _repeats(residuals[finite])
+    if finite.sum() < _LEAST_SERIES * repeats / 2:
         return designs
-    prior = _common_prior(np.exp(heights - heights.max(axis=(0, 1))) + 1e-12)
+    prior = _common_prior(np.exp(heights - heights.max(axis=(0, 1))) + 1e-12, _IMAGINED * repeats)
     return [replace(design, drift_prior=prior) for design in designs]
 
 
 def _log_likelihoods(
     designs: list[Design], length: int
-) -> Float[np.ndarray, "season drift series"]:
-    """Of log units, with the pilot's price terms, the controls and the noise's scale free."""
+) -> tuple[Float[np.ndarray, "season drift series"], Float[np.ndarray, "series periods"]]:
+    """Of log units, with price terms, controls and the noise's scale free; and some residuals."""
     parts = zip(*(_latest(design, length) for design in designs), strict=True)
     columns, weight, white, jump = (np.stack(part, axis=1) for part in parts)
     persistence, fast, slow = _GRID.T[..., None, None]
@@ -64,11 +65,11 @@ def _log_likelihoods(
     whitened = np.empty((len(_GRID), len(designs), length, columns.shape[-1]))
     for period, row in enumerate(columns):
         level = level.after_jump(jump[period] * total)
-        *parts, variance = level.covariances(1, white[period])
+        with_fast, with_slow, variance = level.covariances(1, white[period])
         surprise, precision = row - level.fast - level.slow, weight[period] / variance
         whitened[:, :, period] = surprise * np.sqrt(precision)
         log_variance += (weight[period] * np.log(variance))[..., 0]
-        level = level.advance(drift, *parts, precision, surprise)
+        level = level.advance(drift, with_fast, with_slow, precision, surprise)
 
     gram, count = whitened.swapaxes(2, 3) @ whitened, weight.sum(axis=0)[:, 0]
     is_yearly = np.append(designs[0].layout.is_yearly, False)
@@ -82,7 +83,19 @@ def _log_likelihoods(
         pivots = 2 * np.log(np.diagonal(root, 0, -2, -1))
         cost = np.sum(pivots[..., :-1] - np.log(ridge[..., :-1]), axis=-1)
         heights.append(-(count * pivots[..., -1] + log_variance + cost) / 2)
-    return np.array(heights)
+    # The last row of the inverse root takes the regressors out of the response.
+    middle = len(_GRID) // 2
+    residuals = whitened[middle] @ np.linalg.inv(root[middle])[:, -1, :, None]
+    return np.array(heights), residuals[..., 0]
+
+
+def _repeats(residuals: Float[np.ndarray, "series periods"]) -> float:
+    """How many series say what one does. Stores that share their shocks repeat one history."""
+    count = max(len(residuals), 1)
+    scaled = residuals / (np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300)
+    by_chance = (scaled**2) @ (scaled**2).T
+    shared = (scaled @ scaled.T) ** 2 - by_chance
+    return 1 + max(float(shared.sum() - shared.trace()), 0) / count
 
 
 def _latest(design: Design, length: int) -> list[Float[np.ndarray, "periods columns"]]:
@@ -100,12 +113,14 @@ def _latest(design: Design, length: int) -> list[Float[np.ndarray, "periods colu
     return parts
 
 
-def _common_prior(likelihoods: Float[np.ndarray, "season drift series"]) -> DriftPrior:
+def _common_prior(
+    likelihoods: Float[np.ndarray, "season drift series"], imagined: float
+) -> DriftPrior:
     count, default = likelihoods.shape[-1], DEFAULT_DRIFT
-    trust = count / (count + _IMAGINED)
+    trust = count / (count + imagined)
     anyhow = np.ones(len(_GRID)) / len(_GRID)
-    spread_out = _mixture(np.tensordot(default.seasons, likelihoods, 1), anyhow)
-    seasons = _mixture(np.tensordot(spread_out, likelihoods, (0, 1)), default.seasons)
+    spread_out = _mixture(np.tensordot(default.seasons, likelihoods, 1), anyhow, imagined)
+    seasons = _mixture(np.tensordot(spread_out, likelihoods, (0, 1)), default.seasons, imagined)
     by_drift = np.tensordot(seasons, likelihoods, 1)
 
     # Each drift that joins is the one that adds most to those before it.
@@ -115,7 +130,7 @@ def _common_prior(likelihoods: Float[np.ndarray, "season drift series"]) -> Drif
         gains[chosen] = -np.inf
         chosen.append(int(gains.argmax()))
         mixed = mixed + by_drift[chosen[-1]]
-    weights = _mixture(by_drift[chosen], np.ones(len(chosen)) / len(chosen))
+    weights = _mixture(by_drift[chosen], np.ones(len(chosen)) / len(chosen), imagined)
     persistence, fast, slow = _GRID[chosen].T
     total, share = 1 + fast + slow, default.drifts[:, 3].sum()
     share += trust**2 * (1 - _OWN_PEAK - share)
@@ -128,12 +143,14 @@ def _common_prior(likelihoods: Float[np.ndarray, "season drift series"]) -> Drif
 
 
 def _mixture(
-    likelihoods: Float[np.ndarray, "options series"], default: Float[np.ndarray, " options"]
+    likelihoods: Float[np.ndarray, "options series"],
+    default: Float[np.ndarray, " options"],
+    imagined: float,
 ) -> Float[np.ndarray, " options"]:
     """The weights under which the options best predict the series, by EM."""
     weights = default
     for _ in range(40):
         shares = weights[:, None] * likelihoods
-        counts = np.sum(shares / shares.sum(axis=0), axis=1) + _IMAGINED * default
+        counts = np.sum(shares / shares.sum(axis=0), axis=1) + imagined * default
         weights = counts / counts.sum()
     return weights
