@@ -128,10 +128,9 @@ def _fit_series(
             for row, index in enumerate(designs, first_row)
             if evidence is not None and all(np.isfinite(field[row]).all() for field in evidence)
         }
-        if evidence is None or not rows:
-            return {}
 
         def believe(indices: list[int]) -> list[tuple[Evidence, Posterior, Replay]]:
+            assert evidence is not None
             kept = [designs[index] for index in indices]
             part = select(evidence, [rows[index] for index in indices])
             products = [store_and_product(sales, design.series)[1] for design in kept]

@@ -74,19 +74,17 @@ def _log_likelihoods(
     gram, count = whitened.swapaxes(2, 3) @ whitened, weight.sum(axis=0)[:, 0]
     is_yearly = np.append(designs[0].layout.is_yearly, False)
     is_yearly = np.pad(is_yearly, (gram.shape[-1] - 1 - len(is_yearly), 1))
-    scale, heights = np.array([design.history.usual_noise for design in designs]), []
-    for size in SEASONS:
-        ridge = scale[..., None] * np.where(is_yearly, size**-2.0, 1)
-        ridge[..., -1] = 1e-8
-        # The response is the last column, so the last pivot is its sum of squares.
-        root = np.linalg.cholesky(gram + ridge[..., None] * np.eye(len(is_yearly)))
-        pivots = 2 * np.log(np.diagonal(root, 0, -2, -1))
-        cost = np.sum(pivots[..., :-1] - np.log(ridge[..., :-1]), axis=-1)
-        heights.append(-(count * pivots[..., -1] + log_variance + cost) / 2)
+    scale = np.array([design.history.usual_noise for design in designs])
+    ridge = scale[:, None] * np.where(is_yearly, SEASONS[:, None, None, None] ** -2.0, 1)
+    ridge[..., -1] = 1e-8
+    # The response is the last column, so the last pivot is its sum of squares.
+    root = np.linalg.cholesky(gram + ridge[..., None] * np.eye(len(is_yearly)))
+    pivots = 2 * np.log(np.diagonal(root, 0, -2, -1))
+    cost = np.sum(pivots[..., :-1] - np.log(ridge[..., :-1]), axis=-1)
     # The last row of the inverse root takes the regressors out of the response.
     middle = len(_GRID) // 2
-    residuals = whitened[middle] @ np.linalg.inv(root[middle])[:, -1, :, None]
-    return np.array(heights), residuals[..., 0]
+    residuals = whitened[middle] @ np.linalg.inv(root[-1, middle])[:, -1, :, None]
+    return -(count * pivots[..., -1] + log_variance + cost) / 2, residuals[..., 0]
 
 
 def _repeats(residuals: Float[np.ndarray, "series periods"]) -> float:
