@@ -58,21 +58,21 @@ def score(category, random):
     def advised(**options):
         advice = jp.recommend(fit, periods=HORIZON, **options)
         plans = [product.plan or [product.regular_price] * HORIZON for product in advice]
-        return advice, category.profit(np.transpose(plans))
+        return advice, np.transpose(plans)
 
-    best_prices = category.best_constant()
-    best, holding = category.profit(held(best_prices)), category.profit(held(regular))
-    (advice, ours), (limited, limited_profit) = advised(), advised(max_move=MAX_MOVE)
+    (advice, ours), (limited, limited_plan) = advised(), advised(max_move=MAX_MOVE)
     regress = lambda bounds: pooled_regression(category.prices, units, category.cost, bounds)
-    pooled = category.profit(held(regress(category.bounds())[0]))
+    pooled = held(regress(category.bounds())[0])
     near, predict = regress(category.bounds(MAX_MOVE))
     usual = regular_prices(category.prices)
-    gain, true_gain = limited.total.profit_gain, limited_profit / holding - 1
+    gain, true_gain = limited.total.profit_gain, category.gain(limited_plan, regular)
+    best, later = category.best_plan
+    holding = category.worth(held(regular), later)
     return {
-        "regret": max(1 - ours / best, 0),
-        "pooled regret": 1 - pooled / best,
-        "harmed": ours < holding,
-        "pooled harmed": pooled < holding,
+        "regret": category.regret(ours),
+        "pooled regret": category.regret(pooled),
+        "harmed": category.worth(ours, later) < holding,
+        "pooled harmed": category.worth(pooled, later) < holding,
         "claimed": gain.mean,
         "true": true_gain,
         "pooled claimed": predict(near) / predict(usual) - 1,
@@ -81,7 +81,7 @@ def score(category, random):
         "price covered": np.mean(
             [
                 own.price_interval[0] - 0.005 <= price <= own.price_interval[1] + 0.005
-                for own, price in zip(advice, best_prices, strict=True)
+                for own, price in zip(advice, best[0], strict=True)
                 if own.price
             ]
         ),

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 KINDS = ("unrelated", "substitutes", "loss-averse memory", "stockpiling", "unrecorded advertising")
-WEEKS, HORIZON, SHOPPERS = 104, 26, 24
+WEEKS, HORIZON, AFTERWARDS, SHOPPERS = 104, 26, 10, 24
 
 
 def regular_prices(prices):
@@ -81,6 +81,34 @@ class Category:
         """Over the plan's weeks. No advertising comes with a plan's cuts."""
         return np.sum((plans - self.cost) * self.play(plans, self.history[1])[0], axis=(-2, -1))
 
+    def worth(self, plans, later):
+        """The profit, and that of some more weeks at the prices `later`.
+
+        So differences count the memory and the stocks that a plan leaves behind.
+        """
+        rest = np.broadcast_to(later, (*plans.shape[:-2], AFTERWARDS, len(later)))
+        return self.profit(np.concatenate([plans, rest], axis=-2))
+
+    def gain(self, plan, prices):
+        """Over holding `prices`, as a share of the profit from that."""
+        both = self.worth(np.stack([plan, held(prices)]), plan[-1])
+        return (both[0] - both[1]) / self.profit(held(prices))
+
+    @cached_property
+    def best_plan(self):
+        """The best constant prices. With memory or stocks, each week's are then improved."""
+        constant = best_prices(lambda p: self.profit(held(p)), *self.bounds())
+        if not (self.storage or any(self.memory)):
+            return held(constant), constant
+        worth = lambda flat: self.worth(flat.reshape(*flat.shape[:-1], HORIZON, -1), constant)
+        low, high, start = (np.tile(own, HORIZON) for own in (*self.bounds(), constant))
+        return best_prices(worth, low, high, [start]).reshape(HORIZON, -1), constant
+
+    def regret(self, plan):
+        """As a share of the best plan's profit."""
+        best, later = self.best_plan
+        return max(self.worth(best, later) - self.worth(plan, later), 0) / self.profit(best)
+
     def bounds(self, max_move=None):
         low, high = self.prices.min(axis=0), self.prices.max(axis=0)
         if max_move is None:
@@ -88,16 +116,13 @@ class Category:
         regular = regular_prices(self.prices)
         return np.maximum(low, regular * (1 - max_move)), np.minimum(high, regular * (1 + max_move))
 
-    def best_constant(self, max_move=None):
-        return best_prices(lambda p: self.profit(held(p)), *self.bounds(max_move))
-
 
 def held(prices):
     return np.repeat(prices[..., None, :], HORIZON, axis=-2)
 
 
-def best_prices(profit, low, high):
-    """By L-BFGS-B from three starts, with batched central differences."""
+def best_prices(profit, low, high, starts=None):
+    """By L-BFGS-B with batched central differences, by default from three starts."""
     steps = 1e-5 * np.vstack([0 * low, np.diag(high), -np.diag(high)])
     scale = abs(profit(high)) + 1e-9
 
@@ -106,8 +131,9 @@ def best_prices(profit, low, high):
         return values[0], np.subtract(*np.split(values[1:], 2)) / (2e-5 * high)
 
     bounds = list(zip(low, high, strict=True))
-    starts = (low + share * (high - low) for share in (0.2, 0.6, 1.0))
-    return min((minimize(loss, x, jac=True, bounds=bounds) for x in starts), key=lambda r: r.fun).x
+    starts = starts or [low + share * (high - low) for share in (0.2, 0.6, 1.0)]
+    options = {"jac": True, "bounds": bounds, "options": {"maxfun": 60}}
+    return min((minimize(loss, x, **options) for x in starts), key=lambda found: found.fun).x
 
 
 def random_category(random, prices, kind, mixed):

@@ -1,6 +1,7 @@
 """Each shelf's plan: the prices with the highest profit on average over the markets drawn."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from ._shelves import DRAWS, SETTLING, Shelf, map_shelves
 SEARCH_DRAWS = np.arange(DRAWS).reshape(-1, 2)[3::6].ravel()
 # A changing plan must beat the constant one by this share of profit to be worth the trouble.
 _WORTH_CHANGING = 2e-4
+# Searching fewer products than this saves less than compiling for them costs.
+_FEWEST_SEARCHED = 4
 
 
 def plan_shelves(shelves: Sequence[Shelf], mesh: Mesh | None = None) -> list[Shelf]:
@@ -34,8 +37,8 @@ def plan_shelves(shelves: Sequence[Shelf], mesh: Mesh | None = None) -> list[She
         )
 
     moving = {index: shelf for index, shelf in enumerate(planned) if not shelf.limits.is_held.all()}
-    cycling = {}
-    for index, plan in solve(_sequence, moving):
+    cycling, sequence = {}, _sequence_for(moving.values())
+    for index, plan in solve(sequence, moving):
         shelf = moving[index]
         planned[index] = shelf._replace(plan=plan, sequel=plan[:SETTLING])
         # Any other plan can start afresh later, but a cycle must be fitted to the periods left.
@@ -44,7 +47,7 @@ def plan_shelves(shelves: Sequence[Shelf], mesh: Mesh | None = None) -> list[She
                 np.arange(len(plan))[:, None] < len(plan) - SETTLING, shelf.regular, shelf.plan
             )
             cycling[index] = shelf._replace(plan=held, pinned=len(plan) - SETTLING)
-    for index, plan in solve(_sequence, cycling):
+    for index, plan in solve(sequence, cycling):
         planned[index] = planned[index]._replace(sequel=plan[-SETTLING:])
     return planned
 
@@ -67,7 +70,20 @@ def _constant(shelf: Shelf) -> Float[Array, " n"]:
     return nearby_constant(*markets, limits, lasting)
 
 
-def _sequence(shelf: Shelf) -> Float[Array, "periods n"]:
+def _sequence_for(shelves: Collection[Shelf]) -> Callable[[Shelf], Array]:
+    """Where most prices are held, a program that searches only a power of two of them."""
+    free = max((int(np.sum(~shelf.limits.is_held)) for shelf in shelves), default=1)
+    most_free = max(1 << (free - 1).bit_length(), _FEWEST_SEARCHED)
+    is_narrower = any(len(shelf.regular) > most_free for shelf in shelves)
+    return _searching(most_free if is_narrower else None)
+
+
+@cache
+def _searching(most_free: int | None) -> Callable[[Shelf], Array]:
+    return partial(_sequence, most_free=most_free)
+
+
+def _sequence(shelf: Shelf, most_free: int | None) -> Float[Array, "periods n"]:
     periods = len(shelf.plan)
     few = shelf.markets.some(SEARCH_DRAWS).outlooks(periods, shelf.constant)
     limits, rises = shelf.limits, shelf.constant >= shelf.limits.last
@@ -76,7 +92,7 @@ def _sequence(shelf: Shelf) -> Float[Array, "periods n"]:
         lowest_ratio=jnp.where(one_way & rises[:, None], 1, limits.lowest_ratio),
         highest_ratio=jnp.where(one_way & ~rises[:, None], 1, limits.highest_ratio),
     )
-    plan = best_sequence(*few, limits, shelf.plan, shelf.pinned)
+    plan = best_sequence(*few, limits, shelf.plan, shelf.pinned, most_free)
 
     markets, starts = shelf.markets.outlooks(periods, shelf.constant)
     options = jnp.stack([shelf.plan.T, plan.T], axis=1)

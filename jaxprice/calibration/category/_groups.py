@@ -168,7 +168,7 @@ def _fit_rivals(panel: Panel, members: np.ndarray, own: np.ndarray, odds: float)
     appeals, whitened = refit(appeals, chosen)
     for _ in range(2):
         grams = whitened.grams.sum(1)
-        stocks = _likeliest(grams, [_keeping(prior, STORED, kept) for kept in range(len(STORED))])
+        stocks = _likeliest(grams, _with_stocks(prior, panel))
         scatter = _likeliest(grams, [stocks.scattered(PULL, size) for size in _SCATTERS])
         chosen = _with_advertising(grams, scatter)
         appeals = _appeals(regress(grams, chosen), appeals.concentration)
@@ -193,6 +193,13 @@ def _appeals(fit: Regression, concentration: float) -> Appeals:
 
 def _keeping(prior: Prior, columns: np.ndarray, kept: int) -> Prior:
     return prior.without(np.delete(columns, kept))
+
+
+def _with_stocks(prior: Prior, panel: Panel) -> list[Prior]:
+    """The prior with each of the retentions in turn."""
+    is_stored = np.isin(np.arange(len(prior.mean)), STORED)
+    every = Prior(*np.where(is_stored, full_prior(panel.layout), prior))
+    return [_keeping(every, STORED, kept) for kept in range(len(STORED))]
 
 
 def _likeliest(grams: np.ndarray, priors: list[Prior]) -> Prior:
@@ -220,16 +227,10 @@ def _conclude(
         prior, refits = prior.without(MEMORY), refits_without
     fit = regress(grams, prior)
 
-    # Rows that pick (substitution, stockpiling, advertising) out of the coefficients.
-    picks = np.zeros((3, len(prior.mean)))
-    picks[0, PULL], picks[1, STORED], picks[2, ADVERTISING] = -1, -1, 1
-    picks *= prior.spread > 0
-    effects, covariance = picks @ fit.common, picks @ fit.covariance @ picks.T
+    picks = _picks(prior)
+    effects, covariance, retention = picks @ fit.common, picks @ fit.covariance @ picks.T, 0.0
     if competes:
-        odds = fit.log_evidence - regress(grams, prior.without(STORED)).log_evidence
-        # The retention was the best of three.
-        odds -= np.log(len(STORED))
-        effects, covariance = _if_stockpiled(effects, covariance, float(odds))
+        effects, covariance, retention = _over_stocks(grams, prior, panel)
     error = prior.scatter[PULL] * np.sqrt(fit.response[:, PULL, PULL])
     forgetful = regress(grams, prior.without(MEMORY))
     return Group(
@@ -241,7 +242,7 @@ def _conclude(
         effects=effects,
         covariance=covariance,
         slope_response=-forgetful.response[:, PRICE] @ picks.T,
-        retention=float(retentions(panel.layout.periods_per_year)[np.argmax(prior.spread[STORED])]),
+        retention=retention,
         memory_predicts=predicts,
         doubt=np.sqrt(
             _instability(fit, refits, picks[0] + picks[1], prior) ** 2
@@ -251,22 +252,38 @@ def _conclude(
     )
 
 
-def _if_stockpiled(
-    effects: np.ndarray, covariance: np.ndarray, log_odds: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The moments once stockpiling may be absent, at even prior odds, and cannot be negative."""
-    mean, variance, normal = effects[1], covariance[1, 1], NormalDist()
-    score = max(mean / np.sqrt(variance), -5)
-    hazard = normal.pdf(score) / normal.cdf(score)
-    positive = np.sqrt(variance) * (score + hazard)
-    square = positive**2 + variance * (1 - hazard * (hazard + score))
-    # Its prior is positive with probability 0.7.
-    chance = 1 / (1 + 0.7 / normal.cdf(score) * np.exp(-np.clip(log_odds, -30, 30)))
-    along = covariance[1] / variance
-    spread = chance * square - (chance * positive) ** 2 - variance
-    return effects + along * (chance * positive - mean), covariance + spread * np.outer(
-        along, along
-    )
+def _picks(prior: Prior) -> Float[np.ndarray, "3 columns"]:
+    """Rows that pick (substitution, stockpiling, advertising) out of the coefficients."""
+    picks = np.zeros((3, len(prior.mean)))
+    picks[0, PULL], picks[1, STORED], picks[2, ADVERTISING] = -1, -1, 1
+    return picks * (prior.spread > 0)
+
+
+def _over_stocks(
+    grams: np.ndarray, prior: Prior, panel: Panel
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The effects' mean and covariance, and the mean retention, over the retentions and none.
+
+    Stockpiling has even prior odds, and cannot be negative.
+    """
+    options, normal, found = _with_stocks(prior, panel), NormalDist(), []
+    for own in (*options, prior.without(STORED)):
+        fit, picks = regress(grams, own), _picks(own)
+        mean, covariance = picks @ fit.common, picks @ fit.covariance @ picks.T
+        odds = float(fit.log_evidence)
+        if (variance := covariance[1, 1]) > 0:
+            score, along = max(mean[1] / np.sqrt(variance), -5), covariance[1] / variance
+            hazard = normal.pdf(score) / normal.cdf(score)
+            mean = mean + along * (np.sqrt(variance) * (score + hazard) - mean[1])
+            covariance = covariance - variance * hazard * (hazard + score) * np.outer(along, along)
+            was_positive = normal.cdf(-own.mean[STORED].sum() / own.spread[STORED].sum())
+            odds += np.log(normal.cdf(score) / was_positive / len(options))
+        found.append((odds, mean, covariance + np.outer(mean, mean)))
+    odds, means, squares = map(np.array, zip(*found, strict=True))
+    chances = lambda odds: np.exp(odds - np.logaddexp.reduce(odds))
+    mean = chances(odds) @ means
+    retention = chances(odds[:-1]) @ retentions(panel.layout.periods_per_year)
+    return mean, np.tensordot(chances(odds), squares, 1) - np.outer(mean, mean), float(retention)
 
 
 def _stands_out(gains: Float[np.ndarray, "blocks *products"]) -> np.ndarray:

@@ -91,15 +91,20 @@ def best_sequence(
     limits: Limits,
     first: Controls,
     pinned: ArrayLike = 0,
+    most_free: int | None = None,
 ) -> Controls:
     """The best sequence. It never earns less than `first`, which should end on the best constant.
 
-    The first `pinned` periods stay as they are.
+    The first `pinned` periods stay as they are. If at most `most_free` controls are not held, the
+    search takes time in proportion to that number.
     """
     constant = first[-1]
     low, high, size = limits.low, limits.high, len(constant)
     fixed = jnp.where(jnp.arange(len(first)) < pinned, first.T, jnp.nan)
     offsets = np.arange(_LEVELS, dtype=low.dtype) - _LEVELS // 2
+
+    free = jnp.argsort(limits.is_held)[:most_free]
+    searched = lambda tree: jax.tree.map(lambda field: field[free], tree) if most_free else tree
 
     def improve(depth: Array, controls: Controls) -> Controls:
         spacing = jnp.maximum((high - low) / (_LEVELS - 1) / 4.0**depth, limits.step)
@@ -112,7 +117,8 @@ def best_sequence(
         lattice = jnp.where(depth == 0, whole[:, None], corridor)
 
         alone = split(problems, starts, controls)
-        found = eqx.filter_vmap(_best_path)(alone, lattice, limits, fixed)
+        found = eqx.filter_vmap(_best_path)(*searched((alone, lattice, limits, fixed)))
+        found = controls.T.at[free].set(found) if most_free else found
         before, after = eqx.filter_vmap(totals)(alone, jnp.stack([controls.T, found], 1)).mean(-1).T
         gain = jnp.where(limits.is_held | ~(after > before), 0, after - before)
         if size == 1:
