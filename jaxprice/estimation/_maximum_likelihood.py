@@ -19,7 +19,7 @@ from .._numerics._lyapunov import matmul
 from .._results import RESULTS
 from ..analysis._parameters import FreeParameters, with_parameters
 from ._curvature import Box, Square, Vector, covariance
-from ._ranges import free_parameters, require_free
+from ._ranges import free_parameters, require_free, skewed_parameters
 from ._search import Minimum, hessian_of, minimise
 from ._traced import Traced, trace
 
@@ -34,7 +34,8 @@ class ParameterEstimate(eqx.Module):
         estimate: The value at which the likelihood is highest.
         standard_error: From the Hessian. It is infinite where the parameter is not identified.
         interval: `(low, high)` at 90%, within the parameter's range. For a positive parameter it
-            is symmetric in the logarithm.
+            is symmetric in the logarithm, and for `volatility` and `dispersion` it reaches further
+            up than down.
         identified: Whether the data determine the parameter.
         at_bound: Whether the estimate lies on a bound, where the interval is only a guide.
     """
@@ -122,7 +123,10 @@ def maximise_likelihood(
     precision = as_float(rounding), as_float(tolerance)
     origins = _origins(parameters, starts, key)
     fit, checks, possible = _fit(
-        _Cost(traced, parameters), origins, precision, as_count("max_steps", max_steps)
+        _Cost(traced, parameters, skewed_parameters(start, parameters.names)),
+        origins,
+        precision,
+        as_count("max_steps", max_steps),
     )
     estimates = {name: one.estimate for name, one in fit.parameters.items()}
     fit = eqx.tree_at(
@@ -186,6 +190,7 @@ class _Cost(eqx.Module):
 
     function: Traced
     parameters: FreeParameters
+    skewed: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, point: Vector) -> Scalar:
         return -self.function(self.parameters.values(point)).astype(point.dtype)
@@ -229,7 +234,7 @@ def _fit(
         ),
     ]
     result = first_failure([*checks, Check(~identified, "", RESULTS.unidentified)])
-    estimates, covariances = _report(parameters, point, spread, identified & possible, box)
+    estimates, covariances = _report(cost, point, spread, identified & possible, box)
     return (
         LikelihoodFit(None, estimates, covariances, -value, found.steps, result),
         checks,
@@ -292,13 +297,18 @@ def _follow_inverse(inverse: Square, cost: _Cost, point: Vector) -> Square:
 
 
 def _report(
-    parameters: FreeParameters, point: Vector, spread: Square, identified: Array, box: Box
+    cost: _Cost, point: Vector, spread: Square, identified: Array, box: Box
 ) -> tuple[dict[str, ParameterEstimate], dict[str, dict[str, Array]]]:
+    parameters = cost.parameters
     clip = lambda values: jnp.clip(values, parameters.low, parameters.high)
     values, error = parameters.values(point), safe_sqrt(jnp.diagonal(spread))
     stretch = jnp.where(parameters.scaled, values, 1)
     reach = _REACH * jnp.where(identified, error, 0)
     low = jnp.where(identified, clip(parameters.values(point - reach)), parameters.low)
+    # The next term of value · exp(reach / value), capped so that it holds at a value of 0.
+    skewed = parameters.flat({name: name in cost.skewed for name in parameters.names}) > 0
+    further = reach**2 / 2 / jnp.where(reach > 0, jnp.maximum(values, reach), 1)
+    reach += jnp.where(skewed & ~parameters.scaled, further, 0)
     high = jnp.where(identified, clip(parameters.values(point + reach)), parameters.high)
     at_bound = jnp.minimum(point - box.low, box.high - point) <= box.tolerance * error
     columns = (values, jnp.where(identified, stretch * error, jnp.inf), low, high)

@@ -51,6 +51,15 @@ def free_parameters(
     return FreeParameters.of(values, scaled, low, high)
 
 
+def skewed_parameters(start: Any, names: Sequence[str]) -> tuple[str, ...]:
+    """The sizes of noise that may be 0. Their likelihoods fall more slowly upwards than down."""
+    owners = parameter_owners(start)
+    noisy = lambda owner, field: (
+        field in ("volatility", "dispersion") and _is_library_field(owner, field)
+    )
+    return tuple(name for name in names if noisy(*owners[name]))
+
+
 def require_free(argument: str, names: Any, free: Any) -> None:
     if unknown := [name for name in names if name not in free]:
         raise InputError(f"`{argument}` names {unknown}, but the free parameters are {list(free)}.")

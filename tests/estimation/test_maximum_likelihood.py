@@ -169,6 +169,9 @@ def test_volatility_is_estimated_from_sales_alone_even_from_0():
     fit = fit_sales(prices, units, (market(), jp.LogNormalNoise(0.1)), ["volatility", "scale"])
     found = fit.parameters["volatility"]
     assert abs(found.estimate - 0.2) < 2.5 * found.standard_error < 0.04
+    low, high = found.interval
+    assert_allclose(low, found.estimate - 1.645 * found.standard_error, rtol=1e-4)
+    assert_allclose(high, found.estimate * np.exp(1 - low / found.estimate), rtol=1e-3)
 
 
 @pytest.mark.parametrize("effect", [5.0, jp.GainLoss(2.0, 8.0)], ids=["closed form", "grid"])
