@@ -106,11 +106,16 @@ class LogNormalNoise(AbstractNoise):
     scale: Scalar = eqx.field(converter=as_float)
 
     def log_density(self, units: ArrayLike, mean: ArrayLike) -> Float[Array, "..."]:
-        no_units, no_demand = jnp.less_equal(units, 0), jnp.less_equal(mean, 0)
+        no_demand = jnp.less_equal(mean, 0)
+        density = self._given_log_demand(units, jnp.log(jnp.where(no_demand, 1, mean)))
+        return jnp.where(no_demand, -jnp.inf, density)
+
+    def _given_log_demand(self, units: ArrayLike, log_demand: Array) -> Float[Array, "..."]:
+        no_units = jnp.less_equal(units, 0)
         log_units = jnp.log(jnp.where(no_units, 1, units))
-        residual = (log_units - jnp.log(jnp.where(no_demand, 1, mean))) * (1 / self.scale)
+        residual = (log_units - log_demand) * (1 / self.scale)
         density = -(residual**2) / 2 - log_units - (jnp.log(self.scale) + _LOG_ROOT_TWO_PI)
-        return jnp.where(no_units | no_demand, -jnp.inf, density)
+        return jnp.where(no_units, -jnp.inf, density)
 
     def standardise(self, units: ArrayLike, mean: ArrayLike) -> Float[Array, "..."]:
         # Linear demand can reach 0. The floor keeps the residual finite, and far out.

@@ -16,10 +16,12 @@ from .._numerics._kalman import Belief, predict
 from .._results import RESULTS
 from ..control._problem import AbstractPeriodicProblem
 from ..control._time import at_time
+from ..markets._demand import ConstantElasticityDemand, ExponentialDemand
+from ..markets._reference_price import PeriodicMarket
 from ..simulation._plan import cast
 from ._arguments import as_numbers, refuse_events
 from ._filter import weigh_sales
-from ._noise import AbstractNoise
+from ._noise import AbstractNoise, LogNormalNoise
 from ._transitions import may_be_random, next_moments
 
 
@@ -184,8 +186,16 @@ def _follow(history: _History) -> tuple[Array, ...]:
 
     last, (states, prices, times) = _over_periods(history, period, history.reference.reshape(-1))
     missing = jnp.isnan(history.units)
+    market, noise, sold = history.market, history.noise, jnp.where(missing, 1, history.units)
     demand = jax.vmap(history.demand)(states, prices, times)
-    terms = history.noise.log_density(jnp.where(missing, 1, history.units), demand)
+    form = market.demand if type(market) is PeriodicMarket else None
+    if type(noise) is LogNormalNoise and (
+        type(form) is ExponentialDemand or type(form) is ConstantElasticityDemand
+    ):
+        # The exponential and its logarithm would take a third of the time of a fit.
+        terms = noise._given_log_demand(sold, form._log(prices, states[:, 0]))
+    else:
+        terms = noise.log_density(sold, demand)
     terms = jnp.sum(jnp.where(missing, 0, terms).reshape(len(states), -1), axis=1)
     shape = history.reference.shape
     states, last = states.reshape(-1, *shape), last.reshape(shape)

@@ -140,7 +140,10 @@ class ExponentialDemand(AbstractDemand):
     reference_effect: Scalar | GainLoss = eqx.field(converter=_as_effect, default=0.0)
 
     def __call__(self, price: ArrayLike, reference_price: ArrayLike) -> Float[Array, "..."]:
-        return jnp.exp(self._index(price, reference_price))
+        return jnp.exp(self._log(price, reference_price))
+
+    def _log(self, price: ArrayLike, reference_price: ArrayLike) -> Float[Array, "..."]:
+        return self._index(price, reference_price)
 
     def static_price(self, cost: Scalar) -> Scalar:
         """cost + 1 / slope"""
@@ -163,9 +166,10 @@ class ConstantElasticityDemand(AbstractDemand):
     reference_effect: Scalar | GainLoss = eqx.field(converter=_as_effect, default=0.0)
 
     def __call__(self, price: ArrayLike, reference_price: ArrayLike) -> Float[Array, "..."]:
-        return jnp.exp(
-            self._index(*(_floored_log(jnp.asarray(p)) for p in (price, reference_price)))
-        )
+        return jnp.exp(self._log(price, reference_price))
+
+    def _log(self, price: ArrayLike, reference_price: ArrayLike) -> Float[Array, "..."]:
+        return self._index(*(_floored_log(jnp.asarray(p)) for p in (price, reference_price)))
 
     def static_price(self, cost: Scalar) -> Scalar:
         """cost · slope / (slope − 1), and infinite for a slope of 1 or less."""

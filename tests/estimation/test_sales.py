@@ -68,6 +68,12 @@ def test_a_known_reference_price_gives_scipys_densities(noise, density):
     assert_allclose(likelihood(own, prices, units, noise=noise), expected, rtol=1e-12)
 
 
+def test_constant_elasticity_with_log_normal_noise_gives_scipys_density():
+    median = np.exp(5) * PRICES**-2 * (PRICES / REFERENCES) ** -1.5
+    found = likelihood(market(demand=jp.ConstantElasticityDemand(5.0, 2.0, 1.5)))
+    assert_allclose(found, stats.lognorm.logpdf(UNITS, 0.1, scale=median).sum(), rtol=1e-12)
+
+
 @pytest.mark.parametrize(("volatility", "gap"), [(0.1, 0.05), (0.45, 0.7)])
 def test_the_filter_agrees_with_brute_force(volatility, gap):
     prices, _, units = history(1, volatility=volatility)
