@@ -306,7 +306,7 @@ def _report(
     reach = _REACH * jnp.where(identified, error, 0)
     low = jnp.where(identified, clip(parameters.values(point - reach)), parameters.low)
     # The next term of value · exp(reach / value), capped so that it holds at a value of 0.
-    skewed = parameters.flat({name: name in cost.skewed for name in parameters.names}) > 0
+    skewed = parameters.flat({n: jnp.asarray(n in cost.skewed) for n in parameters.names}) > 0
     further = reach**2 / 2 / jnp.where(reach > 0, jnp.maximum(values, reach), 1)
     reach += jnp.where(skewed & ~parameters.scaled, further, 0)
     high = jnp.where(identified, clip(parameters.values(point + reach)), parameters.high)

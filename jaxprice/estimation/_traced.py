@@ -64,9 +64,10 @@ def trace(function: Callable[[Array], Array], like: Array) -> tuple[Traced, Any]
 
     def hoist(atom: Any) -> Any:
         """A float such as `reference=0.9` is data too."""
-        if not (isinstance(atom, Literal) and np.issubdtype(atom.aval.dtype, np.floating)):
+        dtype = getattr(atom.aval, "dtype", None)
+        if not (isinstance(atom, Literal) and np.issubdtype(dtype, np.floating)):
             return atom
-        constants.append(np.asarray(atom.val, atom.aval.dtype))
+        constants.append(np.asarray(atom.val, dtype))
         names.append(Var(atom.aval))
         return names[-1]
 
