@@ -124,4 +124,6 @@ def _place_nodes(residuals: Callable[[Array], Array], like: Array) -> tuple[Scal
         seen, _ = update(prior, slope[None], (below + above) / 2 + slope * centre, 1)
         return seen.mean[0], jnp.sqrt(seen.covariance[0, 0])
 
-    return jax.lax.fori_loop(0, _PLACEMENT_ROUNDS, refine, (prior.mean[0], prior.covariance[0, 0]))
+    # A loop within the loop over periods would add a fifth to the gradient of a single series.
+    first = prior.mean[0], prior.covariance[0, 0]
+    return jax.lax.fori_loop(0, _PLACEMENT_ROUNDS, refine, first, unroll=True)
