@@ -33,6 +33,8 @@ _SCATTERS = (0.0, 0.07, 0.18)
 _CONCENTRATIONS = (1.0, 0.5, 0.1)
 # A smaller share of sales from rivals, or a smaller lift from advertising, is taken for none.
 _LEAST_EFFECT = 0.05
+# Among a hundred unrelated products, a search finds some whose noise gives about 0.06.
+_LEAST_SEARCHED = 0.12
 # Advertising that no column records must stand this many standard errors above 0.
 _ADVERTISING_SCORE = 2.5
 # Memory must cut the held-out errors by this many standard errors over the blocks of time.
@@ -180,7 +182,8 @@ def _fit_rivals(panel: Panel, members: np.ndarray, own: np.ndarray, odds: float)
         appeals, whitened = refit(options[int(np.argmax(evidence))], chosen)
 
     fit, unrelated = (regress(whitened.grams.sum(1), p) for p in (chosen, chosen.without(PULL)))
-    if fit.log_evidence + odds < unrelated.log_evidence or -fit.common[PULL] < _LEAST_EFFECT:
+    least = _LEAST_SEARCHED if odds == _PART_ODDS else _LEAST_EFFECT
+    if fit.log_evidence + odds < unrelated.log_evidence or -fit.common[PULL] < least:
         return None
     return _conclude(panel, members, whitened, chosen, appeals.concentration)
 

@@ -107,14 +107,14 @@ class Events:
 def find_events(plain: Pilot, log_price: Periods, end: int, year: float) -> tuple[Pilot, Events]:
     """The pilot with all events in it and its outliers left out, and those events."""
     plain = _without_last_spike(plain)
-    pilot, spans = _find_spells(plain, log_price, end)
+    pilot, spans = _find_spells(plain, log_price, end, year)
     # Taken first, spells would swallow a yearly peak. Taken last, a large one would hide it.
     length, windows = find_peaks(plain, end, year)
     if not windows.any() and pilot is not plain:
         length, windows = find_peaks(pilot, end, year)
     if windows.any():
         columns = windows[time_of_year(np.arange(len(log_price)), end, length)]
-        pilot, spans = _find_spells(plain.with_events(columns), log_price, end)
+        pilot, spans = _find_spells(plain.with_events(columns), log_price, end, year)
     pilot, has_trend, has_spells = choose_level(pilot, len(spans))
 
     heights, sizes = np.split(pilot.coefficients[len(plain.coefficients) :], [windows.shape[1]])
@@ -170,12 +170,16 @@ def _growth(pilot: Pilot, has_trend: bool, first: int, end: int) -> tuple[float,
     return growth, float(coming), np.empty(0)
 
 
-def _find_spells(pilot: Pilot, log_price: Periods, end: int) -> tuple[Pilot, list[tuple[int, int]]]:
+def _find_spells(
+    pilot: Pilot, log_price: Periods, end: int, year: float
+) -> tuple[Pilot, list[tuple[int, int]]]:
     """Take the clearest outlier, spell or step into the fit, until none stands out."""
     spans, periods = [], np.arange(len(log_price))
     for _ in range(_MOST_ROUNDS if pilot.used.sum() >= 12 else 0):
         places, starts, stops, scores = _scan(pilot, log_price)
         has_ended = (stops - starts >= _SHORTEST_SPELL) & (stops < len(places))
+        # A few bad days are more often an empty shelf than a new level.
+        scores *= has_ended | ~np.isin(stops - starts, range(_SHORTEST_SPELL, 7 * (year > 300)))
         best = int(np.argmax(scores**2 - _ENDED * has_ended))
         if scores[best] < _STEP_IN_COUNTS - 0.5:
             break

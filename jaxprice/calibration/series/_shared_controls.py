@@ -3,13 +3,14 @@
 Ninety days of a slow seller say little about its Saturdays, and three hundred such sellers say a
 lot. The effects are taken to follow a Student law over the series, whose centre and spreads are
 fitted by EM to quick regressions, and then serve as priors. Where the series disagree the spreads
-are wide, and a series far from the rest gets wider ones of its own.
+are wide, and a series far from the rest gets wider ones of its own. A product's other
+stores then move its prior, as far as stores are found to agree.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..history._pilot import RESTLESS, make_regressors
 from ._design import Design
@@ -22,6 +23,8 @@ _DEGREES_OF_FREEDOM = 3.0
 # The spreads start at this share of the default prior's, and one imagined series holds them there.
 _FIRST_SPREAD = 0.4
 _ROUNDS = 25
+# How much of the variance between series one product's stores may have in common.
+_SHARED_BY_STORES = np.array([0.01, 0.4, 0.7, 0.85])
 
 
 def share_controls(designs: list[Design]) -> list[Design]:
@@ -41,7 +44,13 @@ def share_controls(designs: list[Design]) -> list[Design]:
     size /= np.median(size, axis=0)
     default = layout.spread[shared]
     moves = np.diagonal(precision, 0, 1, 2) * default**2 > 1e-3
-    mean, spread = _common_law(precision * size[:, None] * size[..., None], moment * size, default)
+    precision, moment = precision * size[:, None] * size[..., None], moment * size
+    mean, spread = _common_law(precision, moment, default)
+    names = [design.series.product or design.series.name for design in designs]
+    product = np.unique(names, return_inverse=True)[1]
+    if product.max() + 1 < len(designs):
+        away, spread = _from_other_stores(precision, moment - precision @ mean, spread, product)
+        mean = mean + away
     mean, spread = mean * size, spread * size
     useful = (moves.sum(axis=0) >= _LEAST_SERIES) & (spread < default) & (abs(mean) < 3 * default)
 
@@ -103,3 +112,40 @@ def _common_law(
         degrees = _DEGREES_OF_FREEDOM + settled.sum(axis=1, keepdims=True)
         looseness = (_DEGREES_OF_FREEDOM + distance) / degrees
     return mean, np.sqrt(np.maximum(looseness, 1) * variance * (1 + 1 / count))
+
+
+def _from_other_stores(
+    precision: Float[np.ndarray, "series effects effects"],
+    moment: Effects,
+    spread: Effects,
+    product: Int[np.ndarray, " series"],
+) -> tuple[Effects, Effects]:
+    """Each series' mean and spreads, given its product's other stores. Effects are centred."""
+
+    def by_product(values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((product.max() + 1, *values.shape[1:]))
+        np.add.at(sums, product, values)
+        return sums
+
+    variance, identity = (
+        by_product(spread**2) / np.bincount(product)[:, None],
+        np.eye(moment.shape[1]),
+    )
+
+    def given(share: float) -> tuple[float, np.ndarray, np.ndarray]:
+        """The log evidence, and each store's word on its product's effects."""
+        own, common = (1 - share) * variance[product], share * variance
+        kept = np.linalg.inv(identity + precision * own[:, None])
+        told, says = kept @ precision, np.einsum("sij,sj->si", kept, moment)
+        together, all_say = identity + by_product(told) * common[:, None], by_product(says)
+        explained = np.sum(all_say * common * np.linalg.solve(together, all_say[..., None])[..., 0])
+        cost = np.linalg.slogdet(together)[1].sum() - np.linalg.slogdet(kept)[1].sum()
+        return (np.sum(moment * own * says) + explained - cost) / 2, told, says
+
+    share = max(_SHARED_BY_STORES, key=lambda share: given(share)[0])
+    _, told, says = given(share)
+    variance = variance[product]
+    others = by_product(told)[product] - told + identity / (share * variance[:, None])
+    covariance = np.linalg.inv(others)
+    mean = np.einsum("sij,sj->si", covariance, by_product(says)[product] - says)
+    return mean, np.sqrt((1 - share) * spread**2 + np.diagonal(covariance, 0, 1, 2))
