@@ -18,6 +18,7 @@ from ._suggested_test import TEST_PERIODS
 # A price test is suggested where doubt about demand costs this share of profit.
 _WORTH_TESTING = 0.01
 _LARGE_GAIN = 0.25
+_AT_HIGHEST = "At the highest price that the history supports. A higher one may be better: test it."
 _RIVALS_NAMED = 5
 # Each round of replies shrinks by the share of sales that come from rivals, which is about half.
 _REPLIES = 8
@@ -71,9 +72,13 @@ def explain(
     doubt = np.array(interval(outcome.own_best_price)) - shelf.constant[place]
     doubt = doubt if len(set(plan)) == 1 else doubt - np.median(doubt)
     ends = np.array([min(plan), max(plan)] if cycles else plan[:1] * 2) + doubt
+    low, high = min(allowed(ends[0]), plan[0]), max(allowed(ends[1]), plan[0])
     baseline = np.asarray(outcome.baseline_profit)
     gain = as_gain(outcome.gain, baseline)
     reason = _binding(fit, plan[0], rules)
+    if reason == _AT_HIGHEST:
+        # An odd high price is no ground for advice, but the best price may lie as far out.
+        high = max(high, fit.price_range[1])
     curve = baseline + np.asarray(outcome.curve_gain)
     test_low, test_high, block = outcome.test.tolist()
     test = PriceTest(allowed(test_low), allowed(test_high), round(block), TEST_PERIODS)
@@ -88,7 +93,7 @@ def explain(
         fit=fit,
         price_test=test if in_doubt and test.low < test.high else None,
         price=plan[0],
-        price_interval=(min(allowed(ends[0]), plan[0]), max(allowed(ends[1]), plan[0])),
+        price_interval=(low, high),
         plan=tuple(plan),
         is_cycle=cycles,
         steady_price=float(settled.mean()) if np.ptp(shelf.plan[:, place]) else plan[0],
@@ -166,9 +171,7 @@ def _binding(fit: ProductFit, price: float, rules: Rules) -> str | None:
     if near(high) and (rules.max_price is not None or not near(low) or rules.min_price is None):
         if rules.max_price is not None:
             return "Held down by --max-price."
-        return (
-            "At the highest price that the history supports. A higher one may be better: test it."
-        )
+        return _AT_HIGHEST
     if near(low):
         if rules.min_price is not None:
             return "Held up by --min-price."

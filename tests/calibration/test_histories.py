@@ -268,6 +268,20 @@ def test_slow_sellers_learn_a_covariate_from_each_other():
     assert errors[True] < 0.5 * errors[False]
 
 
+def test_a_product_s_stores_learn_its_own_effect_from_each_other():
+    random, display = np.random.default_rng(12), 1.0 * (WEEK % 19 == 0)
+    lifts = np.repeat([1.0, 3.0, 0.5, 2.0], 8)
+    shelves = [product(random, lift**display, 1.5, display=display) for lift in lifts]
+    errors = []
+    for products in (np.arange(32) // 8, np.arange(32)):
+        named = {f"{n:02}": own | {"item": f"{products[n]}"} for n, own in enumerate(shelves)}
+        table = frame(named).rename({"product": "store"})
+        sales = jp.read_sales(table, product="store,item", covariates="display", category="none")
+        units = np.reshape([row.units for row in jp.forecast(sales)], (32, 6))
+        errors.append(np.abs(np.log(units[:, 0] / units[:, 1] / lifts)).mean())
+    assert errors[0] < 0.7 * errors[1]
+
+
 def test_slow_sellers_learn_from_each_other_that_levels_move():
     random = np.random.default_rng(10)
     levels = np.exp(np.cumsum(random.normal(0, 0.09, (64, WEEKS)), axis=1))[:, -36:]

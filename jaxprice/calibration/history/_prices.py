@@ -110,5 +110,7 @@ def regular_price(series: Series, priced: Flags, end: int, year: float) -> float
         return current
     before = prices[: dearer[-1] + 1][-max(round(year / 4), 6) :]
     candidates = before[before >= median(before)][::-1]
-    usual = candidates[np.argmax(np.sum(np.abs(candidates[:, None] / candidates - 1) < 0.01, 1))]
+    repeats = np.sum(np.abs(candidates[:, None] / candidates - 1) < 0.01, axis=1)
+    # Prices that wander have no list price to return to.
+    usual = candidates[repeats.argmax()] if repeats.max() > len(before) / 4 else median(before)
     return float(usual) if usual * (1 - _LEAST_CUT) > current else current
