@@ -59,8 +59,8 @@ def shocks(random, weeks, persistent):
     return random.uniform(0.1, 0.2) * autoregression(random, weeks, persistence)
 
 
-def judge(file, pool=True):
-    """Advise on one file and score each series.
+def advise(file, pool=True):
+    """The advice on one file.
 
     The file maps (store, product) to (shop, units), or to those and flags for an empty shelf.
     """
@@ -73,8 +73,13 @@ def judge(file, pool=True):
     )
     flagged = {"out_of_stock": "empty"} if frame["empty"].sum() else {}
     sales = jp.read_sales(frame, product=["store", "product"], covariates="none", **flagged)
-    advice = jp.recommend(jp.calibrate(sales, pool=pool, backtest=False), periods=YEAR)
-    return [score(*file[s.labels][:2], own) for s, own in zip(sales.series, advice, strict=True)]
+    return jp.recommend(jp.calibrate(sales, pool=pool, backtest=False), periods=YEAR)
+
+
+def judge(file, pool=True):
+    advice = advise(file, pool)
+    pairs = zip(advice.fit.sales.series, advice, strict=True)
+    return [score(*file[series.labels][:2], own) for series, own in pairs]
 
 
 def score(shop, units, advice):

@@ -84,6 +84,22 @@ def test_standard_errors_cover_and_effects_are_neither_invented_nor_missed(persi
     assert sum(p.parameters.get("volatility", [0])[0] > 0 for p in result) <= 4
 
 
+def test_a_steady_history_gets_the_maximum_of_the_public_likelihood():
+    prices, units = history(np.random.default_rng(10), SYMMETRIC, 0.03)
+    result = fit({"a": (prices, units)}, form="exponential", reference="symmetric")
+    noise, names = jp.LogNormalNoise(0.03), ["slope", "reference_effect", "adaptation"]
+    best = jp.maximise_likelihood(
+        lambda market: jp.log_likelihood(market, prices, units, noise=noise, reference=prices[0]),
+        start=result.market("a"),
+        free=["intercept", *names],
+    )
+    for name in names:
+        exact, (estimate, error) = best.parameters[name], result["a"].parameters[name]
+        assert abs(estimate - exact.estimate) < exact.standard_error
+        # The catalogue also allows for drift, a season and an unknown first reference price.
+        assert 0.9 < error / exact.standard_error < 1.6
+
+
 def test_a_wrong_shape_is_not_taken_for_a_reference_effect():
     random = np.random.default_rng(3)
     curved = Truth("constant_elasticity", 10, 3.5)

@@ -6,9 +6,11 @@ like that of a normal observation z = η + score / information. Both laws here s
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from ...estimation._noise import CountNoise
 from ._arrays import Flags, Periods, median
 
 # Log units are near enough normal from this many counts a period.
@@ -25,6 +27,8 @@ _DISPERSIONS = np.array([0.002, 0.01, 0.025, 0.05, 0.1, 0.17, 0.3, 0.5, 0.8, 1.4
 _USUAL_NOISE = (0.02, 0.15)
 # Idle periods must raise the log likelihood by this much to be believed.
 _IDLE_COST = 2.0
+# Sales are weighed so many at a time, so that series of all lengths share one program.
+_BLOCK = 64
 
 
 class Seen(NamedTuple):
@@ -96,8 +100,7 @@ class Counts(NamedTuple):
         Var counts = mean + excess · mean²        excess = (dispersion + idle) / (1 − idle)
 
     Price may move how often people buy as well as how much, so the mean is fitted by
-    quasi-likelihood, which holds for both. `CountNoise` is this law without idle periods, in JAX;
-    here every series has its own length, which JAX would compile for.
+    quasi-likelihood, which holds for both. Without idle periods this is `CountNoise`.
     """
 
     step: float
@@ -145,22 +148,18 @@ class Counts(NamedTuple):
 
     def refit(self, seen: Seen, log_mean: Periods, used: Flags, fitted: float) -> "Counts":
         """The likeliest dispersion and idle share on a grid."""
-        from scipy.special import gammaln
-
         used = used & ~seen.censored
         if not used.any():
             return self
         counts = seen.units[used] / self.step
         mean = np.exp(log_mean[used]) * seen.exposure[used] / self.step
-        sold, size = counts > 0, 1 / _DISPERSIONS[:, None]
+        sold = counts > 0
         zeros = max(1 - sold.mean(), self.idle * seen.selected.any())
         idle = np.minimum(zeros * np.array([0, 0.4, 0.7, 0.9, 1]), 0.98)[:, None, None]
-        busy = mean / (1 - idle)
-        log_none = -size * np.log1p(busy / size)
-        chance = (idle - 1) * np.expm1(log_none)
-        log_some = np.log1p(-idle) + log_none + counts * np.log(busy / (size + busy))
-        log_some += gammaln(counts + size) - gammaln(size) - seen.selected[used] * np.log(chance)
-        height = np.where(sold, log_some, np.log(np.maximum(1 - chance, 1e-300))).sum(axis=2)
+        chance = Counts(self.step, _DISPERSIONS[:, None], idle).chance_of_sale(mean)  # pyright: ignore[reportArgumentType]
+        given_sale = np.log1p(-idle) - seen.selected[used] * np.log(chance)
+        height = np.where(sold, given_sale, np.log(np.maximum(1 - chance, 1e-300))).sum(axis=2)
+        height += _log_likelihood(counts[sold], mean[sold] / (1 - idle))
         height[0] += _IDLE_COST
         row, column = np.unravel_index(height.argmax(), height.shape)
         # Residuals from a fit are smaller than the noise.
@@ -186,6 +185,24 @@ class Counts(NamedTuple):
 
 
 Law = LogNormal | Counts
+
+
+def _log_likelihood(
+    counts: Float[np.ndarray, " sales"], means: Float[np.ndarray, "options 1 sales"]
+) -> Float[np.ndarray, "options dispersions"]:
+    # The padding, no sale where none is expected, is certain.
+    padded = np.zeros((1 + len(means), len(counts) + -len(counts) % _BLOCK))
+    padded[0, : len(counts)], padded[1:, : len(counts)] = counts, means[:, 0]
+    blocks = (padded[:, first : first + _BLOCK] for first in range(0, len(counts), _BLOCK))
+    return sum(
+        map(np.asarray, map(_weigh_block, blocks)), np.zeros((len(means), len(_DISPERSIONS)))
+    )
+
+
+@jax.jit
+def _weigh_block(block: Float[Array, "rows sales"]) -> Float[Array, "options dispersions"]:
+    """The first row holds counts, and each of the others their means."""
+    return CountNoise(_DISPERSIONS[:, None]).log_density(block[0], block[1:, None]).sum(axis=-1)
 
 
 def choose_law(units: Float[np.ndarray, " sales"]) -> Law:
