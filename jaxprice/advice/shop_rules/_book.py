@@ -117,8 +117,10 @@ def _entries(kind: str, tables: Any) -> list[Entry]:
     entries = []
     for number, table in enumerate(tables, 1):
         name = f"[[{kind}]] {number}"
-        if all(isinstance(table.get(key), str) for key in needed):
-            name += f" ({' below '.join(_quoted(table[key]) for key in needed)})"
+        patterns = [_as_list(table.get(key)) for key in needed]
+        if all(own and isinstance(own[0], str) for own in patterns):
+            firsts = (_quoted(own[0]) + ", …" * (len(own) > 1) for own in patterns)
+            name += f" ({' below '.join(firsts)})"
         place = f"In the rules, {name}"
         _refuse_unknown(table, needed + optional, place)
         for key in needed:
@@ -143,7 +145,7 @@ def _refuse_unknown(table: Mapping[str, Any], known: tuple[str, ...], place: str
 
 
 def _checked(key: str, value: Any, place: str) -> Any:
-    items = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+    items = _as_list(value)
     if key in _NUMBERS:
         wanted, holds = _NUMBERS[key]
         if _is_number(value) and holds(value):
@@ -161,6 +163,10 @@ def _checked(key: str, value: Any, place: str) -> Any:
         if items and all(isinstance(item, str) for item in items):
             return tuple(items)
     raise InputError(f"{place}: {key} must be {wanted}, not {value!r}.")
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
 
 
 def _is_number(value: Any) -> bool:

@@ -63,7 +63,7 @@ def choose(
     probe = usage @ np.sin(np.arange(1, len(gain) + 1))
     rows = np.unique(np.stack([probe, room], 1), axis=0, return_index=True)[1]
     one_each = sparse.csr_array((np.ones(len(gain)), np.arange(len(gain)), starts))
-    matrix = sparse.vstack([_ROW_SCALE * usage[rows], one_each], format="csc")
+    matrix: Any = sparse.vstack([_ROW_SCALE * usage[rows], one_each], format="csc")
     limit = np.append(_ROW_SCALE * (room[rows].clip(0) + ROW_TOLERANCE / 100), np.ones(count))
     unit = np.abs(gain).max()
     relaxed = optimize.linprog(-gain / unit, matrix, limit, options={"presolve": False})
@@ -88,7 +88,7 @@ def choose(
             -gain[kept] / unit,
             integrality=np.ones(len(kept)),
             bounds=optimize.Bounds(0, 1),
-            constraints=optimize.LinearConstraint(matrix[:, kept], ub=limit),
+            constraints=optimize.LinearConstraint(matrix[:, kept], ub=limit),  # pyright: ignore
             options=options,
         )
     whole = np.zeros(len(gain))

@@ -118,7 +118,7 @@ def _first_prices(group: Group) -> tuple[np.ndarray, dict[int, list[str]]]:
                 failed = {group.place[member]: [link.rule] for member in link.members} | failed
     for item, price in zip(items, prices, strict=True):
         if not item.in_span(price):
-            item.span = [min(item.span[0], price), max(item.span[1], price)]
+            item.span = min(item.span[0], price), max(item.span[1], price)
     return prices, failed
 
 

@@ -132,9 +132,8 @@ class Shop:
                 elif key == "max_price":
                     terms = terms.within(0, value, rule)
                 elif key == "max_move":
-                    terms = terms.within(
-                        *(product.regular * (1 + s * value) for s in (-1, 1)), rule
-                    )
+                    reach = value * product.regular
+                    terms = terms.within(product.regular - reach, product.regular + reach, rule)
                 elif key == "fixed" and value:
                     terms = terms.within(terms.current, terms.current, rule)
                 elif key == "min_margin":

@@ -149,19 +149,21 @@ class Item:
         lattices += [own.step for own in terms if own.step]
         self.lattice = reduce(_common, dict.fromkeys(lattices)) if lattices else None
         # Where the histories share no price, the gap between them is the nearest to them all.
-        self.support = sorted([max(own.low for own in supports), min(own.high for own in supports)])
+        ends = max(own.low for own in supports), min(own.high for own in supports)
+        self.support = min(ends), max(ends)
         self.is_held = any(own.is_held for own in supports)
         ratios = np.array([own.ratios for own in supports if own.ratios is not None])
         self.may_turn = len(ratios) == len(supports)
         self.ratios = (ratios[:, 0].max(0), ratios[:, 1].min(0)) if self.may_turn else (1, 1)
-        self.span = np.clip(self.support, self.low, self.high).tolist()
+        least, most = np.clip(self.support, self.low, self.high).tolist()
+        self.span: tuple[float, float] = least, most
 
     def obeys(self, sequences: Sequences) -> Bool[np.ndarray, " options"]:
         is_broken = np.zeros(sequences.shape, bool)
         for own in self.terms:
             for _, where in own.breaches(sequences, before(sequences, own.current)):
                 is_broken |= where
-        return ~is_broken.any(1)
+        return np.asarray(~is_broken.any(1))
 
     def in_span(self, prices: np.ndarray) -> np.ndarray:
         """The history's support limits new prices, and never forces a change."""

@@ -1,5 +1,6 @@
 """The rules through `recommend`. The search itself is tested without compiling, in test_search."""
 
+import itertools
 import json
 
 import numpy as np
@@ -45,6 +46,65 @@ def test_the_advice_keeps_the_rules_and_says_what_they_cost():
     given_up = free.total.extra_profit - ruled.total.extra_profit
     assert ruled.to_dict()["rules"]["profit_given_up"] == pytest.approx(given_up)
     assert free.to_dict()["rules"] is None
+
+
+def random_rules(random):
+    names = ["Coffee beans", "Green tea", "Honey", "Olive oil"]
+    low, high, capped, fixed = (str(random.choice(names)) for _ in range(4))
+    now = shop_fit()[capped].current_price
+    rules = {
+        "endings": [0.49, 0.95, 0.99],
+        "min_margin": random.uniform(0, 0.4),
+        "min_change": random.uniform(0, 0.08),
+        "max_changes": int(random.integers(1, 4)),
+        "max_average_change": random.uniform(-0.02, 0.03),
+        "product": [
+            {"match": capped, "max_price": now * random.uniform(0.9, 1.1), "cost": 0.55 * now},
+            {"match": fixed, "fixed": True},
+        ],
+        "same_price": [{"match": "[HO]*"}],
+        "ladder": [{"low": low, "high": high, "min_gap": 0.1}] * (low != high),
+    }
+    return {key: value for key, value in rules.items() if random.random() < 0.6}
+
+
+def test_no_advice_breaks_a_rule():
+    advised = 0
+    for seed in range(8):
+        rules = random_rules(np.random.default_rng(seed))
+        advice = jp.recommend(shop_fit(), rules=rules)
+        for prices in (lambda own: own.plan, lambda own: (own.constant_price,)):
+            assert not list(broken_rules(rules, rows(advice, prices))), seed
+        advised += sum(bool(own.plan) for own in advice)
+    # Of the four products that can be priced. No advice at all would break no rule.
+    assert advised > 8 * 3
+
+
+def test_the_advice_earns_what_enumeration_does():
+    """These products do not compete, so each price's gain can be measured by imposing it."""
+    priced = [own for own in shop_fit() if own.reason is None]
+    levels = [
+        [own.current_price, *(p for p in np.arange(20) + 0.99 if low <= p <= high)]
+        for own, (low, high) in ((own, own.supported_range) for own in priced)
+    ]
+    gains = {}
+    for turn in range(max(map(len, levels))):
+        prices = {own.name: one[turn % len(one)] for own, one in zip(priced, levels, strict=True)}
+        imposed = [{"match": name, "min_price": p, "max_price": p} for name, p in prices.items()]
+        advice = jp.recommend(shop_fit(), rules={"product": imposed}, constant=True)
+        gains |= {(name, price): advice[name].extra_profit for name, price in prices.items()}
+
+    rules = {"endings": [0.99], "max_changes": 3, "max_average_change": 0.0}
+    rules["ladder"] = [{"low": "Honey", "high": "Olive oil", "min_gap": 0.3}]
+    advice, earned = jp.recommend(shop_fit(), rules=rules, constant=True), {True: [], False: []}
+    for prices in itertools.product(*levels):
+        chosen = {own.name: price for own, price in zip(priced, prices, strict=True)}
+        plans = rows(advice, lambda own, chosen=chosen: (chosen[own.product],))
+        earned[not any(broken_rules(rules, plans))].append(sum(map(gains.get, chosen.items())))
+    profit = advice.total.extra_profit / advice.total.profit_gain.mean
+    found = sum(advice[own.name].extra_profit for own in priced)
+    assert found == pytest.approx(max(earned[True]), abs=1e-3 * profit)
+    assert max(earned[False]) > found + 2e-3 * profit
 
 
 def test_the_options_hold_beside_the_rules():
