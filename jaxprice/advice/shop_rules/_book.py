@@ -6,6 +6,7 @@ import fnmatch
 import math
 import os
 import tomllib
+import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from numbers import Real
 from pathlib import Path
@@ -53,7 +54,9 @@ class Entry(NamedTuple):
             # A name with brackets in it is a pattern that would not match itself.
             named = {pattern} if pattern in products else set()
             if not named or "*" in pattern:
-                named |= {name for name in products if fnmatch.fnmatchcase(name, pattern)}
+                seen = _as_seen(pattern)
+                fits = lambda name, seen=seen: name == seen or fnmatch.fnmatchcase(name, seen)
+                named |= {name for name in products if fits(_as_seen(name))}
             if not named:
                 nearest = difflib.get_close_matches(pattern, products, n=3, cutoff=0)
                 raise InputError(
@@ -163,6 +166,11 @@ def _checked(key: str, value: Any, place: str) -> Any:
         if items and all(isinstance(item, str) for item in items):
             return tuple(items)
     raise InputError(f"{place}: {key} must be {wanted}, not {value!r}.")
+
+
+def _as_seen(text: str) -> str:
+    """One spelling for accents and spaces that look alike."""
+    return " ".join(unicodedata.normalize("NFC", text).split())
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jax.sharding import Mesh
 
+from ..._errors import InputError
 from ...calibration._fit import Fit
 from ...calibration._product import ProductFit
 from ...sales._sales import Sales
@@ -17,7 +18,7 @@ from .._outcomes import Outcome, assess
 from .._plans import SEARCH_DRAWS
 from .._rules import Rules
 from .._shelves import DRAWS, SETTLING, Shelf, map_shelves
-from ._book import RulesSource, read_rules
+from ._book import RuleBook, RulesSource, read_rules
 from ._links import components
 from ._profit import ShelfProfit
 from ._ruling import Ruling, apply_rules
@@ -41,6 +42,7 @@ class RuleKeeper:
 
     def __init__(self, source: RulesSource | None, sales: Sales) -> None:
         self.shop = Shop(read_rules(source), sales)
+        _refuse_whole_cents(self.shop.book, sales)
         self.is_used = source is not None or not self.shop.is_empty
         self.rulings: dict[int, Ruling] = {}
         self.contradictions: dict[int, str] = {}
@@ -153,6 +155,18 @@ class _Ruled(Rules):
             return price
         allowed = item.first_prices([price])
         return float(allowed[np.abs(allowed - price).argmin()])
+
+
+def _refuse_whole_cents(book: RuleBook, sales: Sales) -> None:
+    """Endings of 49 and 99, meant as cents, would keep every price where it is."""
+    tables = [("", book.shop), *((f", {entry.name}", entry.values) for entry in book.product)]
+    for place, values in tables:
+        least = min(filter(None, values.get("endings", ())), default=0)
+        if least >= 1 and not any(np.any(2 * series.price > least) for series in sales.series):
+            raise InputError(
+                f"In the rules{place}: the ending {least:g} is far above every price in the sales. "
+                f"For {least:g} cents, write {least / 100:g}."
+            )
 
 
 def _posed(

@@ -139,6 +139,11 @@ def test_a_contradiction_is_named_and_no_rule_breaks_silently():
     assert (advice.rules.contradictions, sum(bool(own.plan) for own in advice)) == (1, 3)
 
 
+def test_endings_written_in_cents_are_refused():
+    with pytest.raises(jp.InputError, match=r"For 49 cents, write 0\.49"):
+        jp.recommend(shop_fit(), rules={"endings": [49, 99]})
+
+
 def test_the_command_takes_rules_and_zones(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(_main, "prepare_jax", lambda: None)
     lines = ["store,region,product,week,price,units,cost"]

@@ -84,3 +84,12 @@ def test_endings_and_steps_leave_these_prices(endings, step, price, around):
     terms = Terms(1, endings=(Lattice.of_endings(endings), ""), step=step and Lattice(step, (0,)))
     item = Item([0], [terms], [Support(1, 2)])
     assert [item.snap(np.array(price), side) for side in (-1, 1)] == around
+
+
+def test_names_match_however_their_accents_and_spaces_are_stored():
+    patterns = ["Cafe\u0301 *", "Green\xa0tea [1]"]
+    (entry,) = read_rules({"same_price": [{"match": patterns}]}).same_price
+    assert entry.matches(["Café noir", "Green tea [1]", "Cafe au lait"]) == {
+        "Café noir",
+        "Green tea [1]",
+    }
