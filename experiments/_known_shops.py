@@ -48,6 +48,7 @@ class Shop:
     cost: float = 0.0
     volume: float = 500.0
     stockpiling: float = 0.0
+    allowed: tuple[float, float] | None = None
 
     @cached_property
     def usual(self):
@@ -55,7 +56,7 @@ class Shop:
 
     @cached_property
     def bounds(self):
-        return np.nanmin(self.prices), np.nanmax(self.prices)
+        return self.allowed or (np.nanmin(self.prices), np.nanmax(self.prices))
 
     @cached_property
     def held_prices(self):

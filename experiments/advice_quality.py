@@ -88,6 +88,7 @@ def score(shop, units, advice):
         "form": shop.form,
         "kind": shop.kind,
         "regret": shop.regret(plan),
+        "supported": replace(shop, allowed=fit.supported_range).regret(plan),
         "log_log": shop.regret([log_log_price(shop, units)] * YEAR),
         "found": fit.reference_effect in KINDS[1:],
         "refused": advice.price is None,
@@ -111,10 +112,12 @@ def share(scores, key, digits=0):
 
 
 def print_scores(title, groups):
-    header = [title, "series", "regret", "log-log regret", "no advice", "reference effect reported"]
+    header = [title, "series", "regret", "within the supported prices", "log-log regret"]
+    header += ["no advice", "reference effect reported"]
     header += [f"{name} covered" for name in ("slope", "price", "gain")]
     rows = [
-        [name, len(scores), share(scores, "regret", 2), share(scores, "log_log", 1)]
+        [name, len(scores), share(scores, "regret", 2), share(scores, "supported", 2)]
+        + [share(scores, "log_log", 1)]
         + [share(scores, key) for key in ("refused", "found", "slope", "price", "gain")]
         for name, scores in groups.items()
     ]

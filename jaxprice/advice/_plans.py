@@ -12,11 +12,14 @@ from jaxtyping import Array, Float
 from ..control.periodic._plan_parts import split, totals
 from ..control.periodic._planner import best_constant, best_sequence, nearby_constant
 from ._shelves import DRAWS, SETTLING, Shelf, map_shelves
+from ._support import DRIFT
 
 # Draws come in opposite pairs, and every sixth pair is enough to search with.
 SEARCH_DRAWS = np.arange(DRAWS).reshape(-1, 2)[3::6].ravel()
 # A changing plan must beat the constant one by this share of profit to be worth the trouble.
 _WORTH_CHANGING = 2e-4
+# One that goes both up and down must beat it by this share, or by its standard deviation.
+_WORTH_TURNING = 0.02
 # Searching fewer products than this saves less than compiling for them costs.
 _FEWEST_SEARCHED = 4
 
@@ -87,16 +90,24 @@ def _sequence(shelf: Shelf, most_free: int | None) -> Float[Array, "periods n"]:
     periods = len(shelf.plan)
     few = shelf.markets.some(SEARCH_DRAWS).outlooks(periods, shelf.constant)
     limits, rises = shelf.limits, shelf.constant >= shelf.limits.last
-    one_way = ~shelf.may_turn[:, None]
+    # Between cuts a price only drifts towards its constant, or it would zigzag.
+    drifts = lambda ratio: ~shelf.may_turn[:, None] | jnp.isclose(ratio, DRIFT)
+    stays_up = drifts(1 / limits.lowest_ratio) & rises[:, None]
+    stays_down = drifts(limits.highest_ratio) & ~rises[:, None]
     limits = limits._replace(
-        lowest_ratio=jnp.where(one_way & rises[:, None], 1, limits.lowest_ratio),
-        highest_ratio=jnp.where(one_way & ~rises[:, None], 1, limits.highest_ratio),
+        lowest_ratio=jnp.where(stays_up, 1, limits.lowest_ratio),
+        highest_ratio=jnp.where(stays_down, 1, limits.highest_ratio),
     )
     plan = best_sequence(*few, limits, shelf.plan, shelf.pinned, most_free)
 
     markets, starts = shelf.markets.outlooks(periods, shelf.constant)
     options = jnp.stack([shelf.plan.T, plan.T], axis=1)
-    held, moving = jax.vmap(totals)(split(markets, starts, plan), options).mean(-1).T
+    earned = jax.vmap(totals)(split(markets, starts, plan), options)
+    gain = earned[:, 1] - earned[:, 0]
     units = jax.vmap(lambda market, start: market.at(0).units(start, shelf.constant))
     own_profit = periods * (shelf.constant - shelf.markets.cost) * units(markets, starts).mean(0)
-    return jnp.where(moving - held > _WORTH_CHANGING * jnp.abs(own_profit), plan, shelf.plan)
+    steps = jnp.diff(plan, axis=0)
+    turns = (steps > 0).any(axis=0) & (steps < 0).any(axis=0)
+    to_turn = turns * jnp.minimum(gain.std(1), _WORTH_TURNING * jnp.abs(own_profit))
+    least = jnp.maximum(_WORTH_CHANGING * jnp.abs(own_profit), to_turn)
+    return jnp.where(gain.mean(1) > least, plan, shelf.plan)

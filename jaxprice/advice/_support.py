@@ -1,17 +1,20 @@
 """A plan stays where the history has been: in depth of cut and in frequency of cuts."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..calibration._fit import Fit
-from ..calibration.category._columns import regular_prices
+from ..calibration.category._columns import PROMOTION_WEEKS
 from ..control.periodic._plan_limits import Limits
 
-# A smaller fall from the regular price, in logs, is no cut.
+# A smaller fall from a recent price, in logs, is no cut.
 _LEAST_CUT = 0.05
 # Fewer periods of cuts than this are odd weeks, and show nothing about a cycle of them.
 _LEAST_CUTS = 3
+# A cut may be as deep as any fall within this many weeks of the history.
+_DEPTH_WEEKS = 26
 # Between cuts a price may drift by this ratio in a period, which is too little to make a cycle.
-_DRIFT = 1.02
+DRIFT = 1.02
 
 
 def within_history(limits: Limits, fit: Fit, index: int, turn: int) -> tuple[Limits, bool]:
@@ -25,19 +28,24 @@ def within_history(limits: Limits, fit: Fit, index: int, turn: int) -> tuple[Lim
         is_ramp = limits.highest_ratio[0] <= 2
         return limits._replace(is_held=limits.is_held or not is_ramp), False
     history = fit._fitted[index][0].design.history
-    log_price = np.log(history.price[None, : history.end])
-    depths = (regular_prices(log_price, fit.sales.periods_per_year) - log_price)[0]
-    depths = np.sort(depths[history.learned_from])
-    cuts = int(np.sum(depths > _LEAST_CUT))
+    log_price = np.log(np.clip(history.price[: history.end], *history.supported_range))
+
+    def depths(weeks: int) -> np.ndarray:
+        """How far each price lay below the highest of the weeks before it."""
+        span = max(round(weeks * fit.sales.periods_per_year / 52), 1)
+        highest = sliding_window_view(np.pad(log_price, (span, 0), "edge"), span + 1).max(axis=1)
+        return (highest - log_price)[history.learned_from]
+
+    is_cut = depths(PROMOTION_WEEKS) > _LEAST_CUT
+    cuts = int(is_cut.sum())
     if cuts < _LEAST_CUTS:
         return limits, False
 
-    share = min(cuts / len(depths), 0.5)
+    share = min(cuts / len(is_cut), 0.5)
     counted = np.ceil(share * (np.arange(-1, len(limits.lowest_ratio) + 1) + turn))
     after_cut, may_cut = np.diff(counted)[:-1] > 0, np.diff(counted)[1:] > 0
-    # The deepest cut may have been an odd one.
-    deepest = np.exp(min(depths[-1], depths[-2] + _LEAST_CUT))
-    fall, rise = np.where(may_cut, deepest, _DRIFT), np.where(after_cut, deepest, _DRIFT)
+    deepest = np.exp(depths(_DEPTH_WEEKS).max())
+    fall, rise = np.where(may_cut, deepest, DRIFT), np.where(after_cut, deepest, DRIFT)
     # The first move is free, and may overshoot: shoppers then get used to a rise all at once.
     fall[:2] = rise[:2] = np.inf, deepest
     return limits._replace(

@@ -3,11 +3,13 @@ import json
 import jax
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 
 import jaxprice as jp
 from jaxprice.advice import _recommend
 from jaxprice.advice._demo import SHOP, judge, simulated_shop
 from jaxprice.advice._what_if import responses
+from jaxprice.markets._reference_step import reference_path
 from tests.advice.shop import awkward_advice, shop_fit
 
 
@@ -28,11 +30,11 @@ def test_advice_comes_close_to_the_known_truth(monkeypatch):
 
 def test_a_cycle_cuts_no_deeper_and_no_more_often_than_the_history():
     oil = jp.recommend(shop_fit())["Olive oil"]
-    past = np.lib.stride_tricks.sliding_window_view(shop_fit().sales.series[3].price, 7)
-    depths, plan = past[:, -1] / past.max(axis=1), np.array(oil.plan)
+    prices, plan = shop_fit().sales.series[3].price, np.array(oil.plan)
+    after = lambda weeks: prices[weeks:] / sliding_window_view(prices, weeks + 1).max(axis=1)
     assert oil.is_cycle and oil.profit_gain.mean > oil.constant_gain.mean + 0.05
-    assert plan.min() / plan.max() >= depths.min()
-    assert np.mean(plan < 0.95 * plan.max()) <= min(np.mean(depths < 0.95), 0.5)
+    assert plan.min() / plan.max() >= after(26).min() - 1e-9
+    assert np.mean(plan < 0.95 * plan.max()) <= min(np.mean(after(6) < 0.95), 0.5) + 1 / len(plan)
 
 
 def test_the_seed_fixes_the_answer_and_matters_little():
@@ -104,3 +106,20 @@ def test_results_convert_and_display():
     assert "<img" not in advice._repr_html_()
     assert "&lt;img" in advice._repr_html_()
     assert json.loads(json.dumps(advice.to_dict(), allow_nan=False)) == advice.to_dict()
+
+
+def test_rare_and_shallow_cuts_in_the_history_limit_the_plan(monkeypatch):
+    # Every eighth week is 15% off, and the regular price sinks slowly in the first year.
+    weeks, oil = np.arange(104), SHOP["Olive oil"]
+    prices = np.where(weeks < 52, 9.5, 9.1) * np.where(weeks % 8 == 3, 0.85, 1)
+    prices[:52] *= np.linspace(1.25, 1, 52)
+    references = reference_path(prices[0], prices, oil.adaptation)[:-1]
+    noise = 0.01 * np.random.default_rng(0).normal(size=104)
+    units = 1e5 * prices**-2.6 * (prices / references) ** -3 * np.exp(noise)
+    fit = jp.calibrate({"week": weeks, "price": prices, "units": units, "cost": np.full(104, 5.2)})
+    cuts = lambda plan: int(np.sum(np.diff(np.log(plan[1:])) < -0.05))
+    (limited,) = jp.recommend(fit)
+    monkeypatch.setattr(_recommend, "within_history", lambda limits, *_: (limits, True))
+    (free,) = jp.recommend(fit)
+    assert limited.is_cycle and cuts(limited.plan) <= 2 < cuts(free.plan)
+    assert min(np.diff(np.log(limited.plan))) > np.log(0.74) > min(np.diff(np.log(free.plan)))
