@@ -37,6 +37,7 @@ nav:
       - rules.md
       - price-tests.md
       - solvers.md
+      - problems.md
       - analysis.md
       - estimation.md
       - simulation.md
@@ -45,6 +46,7 @@ nav:
       - scaling.md
   - Models:
       - models/reference-price.md
+      - models/stock.md
       - models/competition.md
       - models/repricing.md
       - models/learning.md

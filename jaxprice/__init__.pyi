@@ -36,8 +36,10 @@ from .calibration._storage import load_fit as load_fit
 from .calibration._storage import save_fit as save_fit
 from .control._problem import AbstractControlProblem as AbstractControlProblem
 from .control._problem import AbstractPeriodicProblem as AbstractPeriodicProblem
+from .control._problem import Jumps as Jumps
 from .control._problem import SquareRootNoise as SquareRootNoise
 from .control._solution import Solution as Solution
+from .control._solution import Stopping as Stopping
 from .control._solution import TimeDependent as TimeDependent
 from .control._solution import make_solution as make_solution
 from .control._solve import solve as solve
@@ -61,11 +63,13 @@ from .estimation._sales_likelihood import FilteredReference as FilteredReference
 from .estimation._sales_likelihood import filter_reference as filter_reference
 from .estimation._sales_likelihood import log_likelihood as log_likelihood
 from .markets._category import CategoryMarket as CategoryMarket
+from .markets._clearance import ClearanceMarket as ClearanceMarket
 from .markets._demand import AbstractDemand as AbstractDemand
 from .markets._demand import ConstantElasticityDemand as ConstantElasticityDemand
 from .markets._demand import ExponentialDemand as ExponentialDemand
 from .markets._demand import GainLoss as GainLoss
 from .markets._demand import LinearDemand as LinearDemand
+from .markets._inventory import InventoryMarket as InventoryMarket
 from .markets._oligopoly import Oligopoly as Oligopoly
 from .markets._oligopoly import equilibrium as equilibrium
 from .markets._price_timing import PriceTimingMarket as PriceTimingMarket
@@ -102,6 +106,7 @@ from .simulation._diffrax import Diffrax as Diffrax
 from .simulation._evaluate import Comparison as Comparison
 from .simulation._evaluate import compare as compare
 from .simulation._evaluate import evaluate as evaluate
+from .simulation._gradient import mean_gradient as mean_gradient
 from .simulation._moments import Estimate as Estimate
 from .simulation._risk import Crossing as Crossing
 from .simulation._risk import Fan as Fan
@@ -109,6 +114,7 @@ from .simulation._risk import TailRisk as TailRisk
 from .simulation._risk import crossing_probability as crossing_probability
 from .simulation._risk import quantile_fan as quantile_fan
 from .simulation._risk import tail_risk as tail_risk
+from .simulation._schedule import Schedule as Schedule
 from .simulation._scheme import AbstractScheme as AbstractScheme
 from .simulation._scheme import Euler as Euler
 from .simulation._scheme import Move as Move

@@ -14,17 +14,23 @@ class RESULTS(eqx.Enumeration):
     )
     not_converged = (
         "The solver did not reach its tolerance. Give it more nodes or steps, loosen the "
-        "tolerance, or try another solver."
+        "tolerance, or try another solver. With `throw=False`, a grid solver's `stats` say how "
+        "large the error is and where it comes from."
     )
     nonfinite = (
         "The computation met NaN or infinity. Check that the problem's functions are finite "
-        "within its bounds, and rescale very large numbers."
+        "wherever the state can go. `state_bounds` are no wall: if the state must stay in a range, "
+        "such as above 0, give the problem `state_limits`. Rescale very large numbers."
     )
     needs_float64 = (
         "Float32 is too coarse for this problem. Use float64: call "
         '`jax.config.update("jax_enable_x64", True)` at the start of the program.'
     )
-    infeasible = "No choice meets all the constraints. Widen the bounds or raise the capacities."
+    infeasible = (
+        "No choice meets all the constraints. Widen the bounds or raise the capacities. In a "
+        "control problem, some control must be allowed at every state that can be reached, and "
+        "must keep the state within `state_limits`."
+    )
     not_affine_quadratic = (
         "The problem is not affine-quadratic: that needs an affine drift and covariance, a "
         "quadratic reward, and control bounds that do not bind. Use `Collocation` or "
@@ -54,4 +60,13 @@ class RESULTS(eqx.Enumeration):
     unidentified = (
         "The data cannot identify some parameters, which `fit.unidentified` names. Fix their "
         "values, or add data in which they matter."
+    )
+    limit_binds = (
+        "The policy pushes the state beyond its `state_limits`, and so spends what is not there. "
+        "Use `FiniteDifference` or `DynamicProgramming`, whose policies honour a limit that binds, "
+        "or give the problem `feasible_controls` that keep the state within it."
+    )
+    several_attractors = (
+        "The state has several resting places, and where it ends depends on where it starts. With "
+        "`throw=False`, `attractors` lists them and `thresholds` divides them."
     )

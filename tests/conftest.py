@@ -10,6 +10,8 @@ import pytest
 _QUICK_COMPILATION = (
     "--xla_cpu_use_fusion_emitters=false --xla_cpu_enable_concurrency_optimized_scheduler=false"
 )
+_SMALL_INPUTS = {"estimation", "learning", "repricing"}
+_SMALL_INPUTS |= {"analysis", "control", "markets", "simulation"}
 
 
 def _compile_quickly():
@@ -40,5 +42,5 @@ def real_data():
 
 @pytest.fixture(autouse=True, scope="module")
 def unoptimised_where_inputs_are_small(request):
-    small = not {"estimation", "learning", "repricing"}.isdisjoint(request.path.parts[-3:-1])
+    small = not _SMALL_INPUTS.isdisjoint(request.path.parts[-3:-1])
     jax.config.update("jax_disable_most_optimizations", small)

@@ -59,6 +59,15 @@ def logarithm(value: Float[Array, "..."]) -> Float[Array, "..."]:
 
 logarithm.defjvps(lambda tangent, _, value: divide(tangent, value))
 
+
+@jax.custom_jvp
+def inverse_sinh(value: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Good to rounding in absolute terms, for values whose square is finite."""
+    return jnp.sign(value) * logarithm(jnp.abs(value) + jnp.sqrt(1 + value * value))
+
+
+inverse_sinh.defjvps(lambda tangent, _, value: tangent * jax.lax.rsqrt(1 + value * value))
+
 _NORMAL_RANGE = (-0.9, 6.7)
 
 

@@ -1,10 +1,12 @@
 """Maximisation over a vector of controls in a box."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar, tree_where
@@ -17,6 +19,8 @@ _Vector = Float[Array, " controls"]
 # Smooth problems take 2 sweeps or some 20 steps of a climb. The caps end a zigzag along a ridge.
 _MOST_SWEEPS = 12
 _MOST_CLIMBS = 200
+# A smooth peak takes 5 to 11 stencils, and a kink about 30.
+_MOST_STENCILS = 60
 
 
 def search_box(
@@ -77,6 +81,83 @@ def along_coordinates(
         return replaced(search(along, args, *ends, candidates, close_peaks=close_peaks))
 
     return jax.lax.fori_loop(0, sweeps * low.size, improve, start)
+
+
+def search_stencils(
+    objective: Objective, args: Any, low: _Vector, high: _Vector, candidates: int, guess: _Vector
+) -> _Vector:
+    """The best control in a box, at about a tenth of the evaluations of `search_box`.
+
+    It climbs from the best of some points spread through the box, and from the best on its faces,
+    where a fixed cost makes a peak of its own. `guess` competes with them. A climb fits a quadratic
+    to a small stencil and steps to its top, or else falls back on the best point of the stencil.
+    It never differentiates `objective`.
+    """
+    args, low, high, guess = without_gradient((args, low, high, guess))
+    size, dtype, eps = low.size, low.dtype, jnp.finfo(low.dtype).eps
+    placed = lambda share: jnp.where(share >= 1, high, low + (high - low) * share)
+    heights = jax.vmap(lambda share: nan_to_lowest(objective(placed(share), args)))
+    unit, pairs = np.eye(size), list(itertools.combinations(range(size), 2))
+    corners = [a * unit[i] + b * unit[j] for i, j in pairs for a in (1, -1) for b in (1, -1)]
+    stencil = jnp.asarray(np.vstack([0 * unit[0], unit, -unit, *corners]), dtype)
+
+    def step(carry: tuple) -> tuple:
+        best, highest, trial, radius, count, _ = carry
+        centre = jnp.clip(trial, radius, 1 - radius)
+        points = jnp.vstack([trial, centre + radius * stencil])
+        seen = heights(points)
+        middle, up, down = seen[1], seen[2 : 2 + size], seen[2 + size : 2 + 2 * size]
+        bend = jnp.diag(up + down - 2 * middle)
+        for (i, j), four in zip(pairs, seen[2 + 2 * size :].reshape(-1, 4), strict=True):
+            mixed = (four[0] - four[1] - four[2] + four[3]) / 4
+            bend = bend.at[i, j].set(mixed).at[j, i].set(mixed)
+        reach = jnp.maximum(-centre / radius, -4), jnp.minimum((1 - centre) / radius, 4)
+        move = _top_of_quadratic((up - down) / 2, bend, *reach)
+        proposal = jnp.where(move <= -centre / radius, 0, jnp.clip(centre + radius * move, 0, 1))
+        proposal = jnp.where(move >= (1 - centre) / radius, 1, proposal)
+        trusted = (seen[0] >= highest - 4 * eps * jnp.abs(highest)) & jnp.isfinite(move).all()
+        best = jnp.where(seen.max() > highest, points[jnp.argmax(seen)], best)
+        stride = jnp.abs(proposal - trial).max()
+        # A stencil this small, whose top is this near and is no lower than any of its points.
+        settled = trusted & (radius < eps**0.17) & (stride < eps**0.33) & (seen[0] >= seen.max())
+        radius = jnp.where(
+            trusted, jnp.clip(stride / 2, radius / 8, jnp.minimum(2 * radius, 0.125)), radius / 3
+        )
+        going = ~settled & (radius > eps**0.42) & (count < _MOST_STENCILS)
+        return (
+            best,
+            jnp.maximum(seen.max(), highest),
+            jnp.where(trusted, proposal, best),
+            radius,
+            count + 1,
+            going,
+        )
+
+    def climbed(start: _Vector, height: Scalar) -> tuple[_Vector, Scalar]:
+        first = start, height, start, jnp.asarray(1 / 32, dtype), jnp.array(0), jnp.array(True)
+        return jax.lax.while_loop(lambda carry: carry[-1], step, first)[:2]
+
+    spread = jnp.asarray(np.clip(1.3 * even_points(candidates, size) - 0.15, 0, 1), dtype)
+    guessed = jnp.clip(jnp.nan_to_num((guess - low) / (high - low)), 0, 1)
+    starts = jnp.vstack([guessed, spread])
+    on_face, seen = jnp.any((starts == 0) | (starts == 1), 1), heights(starts)
+    chosen = jnp.argmax(jnp.where(jnp.stack([on_face, ~on_face]), seen, -jnp.inf), 1)
+    found, height = jax.vmap(climbed)(starts[chosen], seen[chosen])
+    return placed(found[jnp.argmax(height)])
+
+
+def _top_of_quadratic(slope: _Vector, bend: Array, low: _Vector, high: _Vector) -> _Vector:
+    """Where slope · x + x · bend · x / 2 is highest in a box, one coordinate at a time."""
+
+    def sweep(_: int, entries: list[Scalar]) -> list[Scalar]:
+        entries = list(entries)
+        for i in range(slope.size):
+            rise = slope[i] + sum(bend[i, j] * x for j, x in enumerate(entries) if j != i)
+            top = jnp.where(bend[i, i] < 0, -rise / bend[i, i], 8 * jnp.sign(rise))
+            entries[i] = jnp.clip(top, low[i], high[i])
+        return entries
+
+    return jnp.stack(jax.lax.fori_loop(0, 12, sweep, list(jnp.zeros_like(slope))))
 
 
 class _Climber(NamedTuple):

@@ -24,3 +24,18 @@ def normal_quadrature(dtype: Any) -> tuple[Float[Array, " 9"], Float[Array, " 9"
     """Gauss–Hermite points and probabilities for a standard normal. The middle point is 0."""
     points, weights = np.polynomial.hermite_e.hermegauss(9)
     return jnp.asarray(points, dtype), jnp.asarray(weights / weights.sum(), dtype)
+
+
+def normal_rule(count: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
+    """`count` points along each of some independent standard normals, and their probabilities.
+
+    A few are Gauss–Hermite's, which suit smooth functions. Many are evenly spaced, which suits
+    kinks and steps. An even count puts no point at 0, so a step there is weighed exactly.
+    """
+    if count <= 16:
+        points, weights = np.polynomial.hermite_e.hermegauss(count)
+    else:
+        points = np.linspace(-6, 6, count)
+        weights = np.exp(-(points**2) / 2)
+    index = np.indices((count,) * dimensions).reshape(dimensions, count**dimensions).T
+    return points[index], (weights / weights.sum())[index].prod(1)

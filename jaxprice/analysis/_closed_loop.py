@@ -9,8 +9,10 @@ from jaxtyping import Array, Float
 
 from .._arrays import as_box
 from .._numerics._lyapunov import matmul
+from ..control._model import allowed_controls, gives, loading_matrix
 from ..control._problem import AbstractPeriodicProblem
 from ..control._solution import Control, Scalar, State
+from ..simulation._dynamics import clip
 
 Vector = Float[Array, " n"]
 
@@ -47,18 +49,21 @@ class ClosedLoop(eqx.Module):
 
     def control(self, state: Vector) -> Control:
         control = self.policy(self.shaped(state), jnp.zeros((), state.dtype))
-        return jnp.asarray(control, state.dtype)
+        control = jnp.asarray(control, state.dtype)
+        if gives(self.problem, "feasible_controls"):
+            return clip(control, allowed_controls(self.problem, self.shaped(state)))
+        return control
 
     def drift(self, state: Vector, control: Control | None = None) -> Vector:
         control = self.control(state) if control is None else control
         if isinstance(self.problem, AbstractPeriodicProblem):
             points, weights = self.problem.next_states(self.shaped(state), control)
             return jnp.sum(weights * (points - state), keepdims=True)
-        return jnp.reshape(self.problem.drift(self.shaped(state), control), -1)
+        return jnp.broadcast_to(self.problem.drift(self.shaped(state), control), state.shape)
 
     def loading(self, state: Vector, control: Control | None = None) -> Float[Array, "n noises"]:
         control = self.control(state) if control is None else control
-        return jnp.reshape(self.problem.diffusion(self.shaped(state), control), (self.size, -1))
+        return loading_matrix(self.problem, self.shaped(state), control)
 
     def covariance(self, state: Vector, control: Control | None = None) -> Float[Array, "n n"]:
         control = self.control(state) if control is None else control

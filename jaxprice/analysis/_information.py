@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from .._arrays import as_arrays, as_float
 from .._checks import Check, enforce
 from .._errors import InputError
+from ..control._features import require_honoured
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
 from ..control._quadratic import AffinePolicy
 from ..control._solution import Scalar, Solution, State, StateFunction, TimeDependent, as_pointwise
@@ -69,6 +70,7 @@ class _Plan(eqx.Module):
 def _prepare(problem: AbstractProblem, start: Any) -> tuple[AbstractProblem, State]:
     if not isinstance(problem, AbstractProblem) or isinstance(problem, Oligopoly):
         raise InputError(f"Expected one decision maker's problem, not {type(problem).__name__}.")
+    require_honoured(problem, ("feasible_controls", "shocks"), "open_loop_policy", "Use `compare`.")
     problem, start = as_arrays(problem), as_float(start)
     if start.shape != problem.state_shape:
         raise InputError(

@@ -44,9 +44,11 @@ class _AbstractNoiseless(AbstractProblem):
     state_bounds = _kept("state_bounds")
     control_bounds = _kept("control_bounds")
     state_limits = _kept("state_limits")
+    feasible_controls = _kept("feasible_controls")
     control_window = _kept("control_window")
     control_kinks = _kept("control_kinks")
     checks = _kept("checks")
+    _stays_within_limits = _kept("_stays_within_limits")
     default_solver = _kept("default_solver")
 
 

@@ -27,14 +27,17 @@ def nodes_following_jumps(loop: ClosedLoop, dynamics: NodalLoop) -> Axes:
     sizes, cells = jax.lax.top_k(_jump_sizes(dynamics.controls).max(-1), _MOST_JUMPS)
     pairs = cells[:, None] + jnp.arange(2)
     states = dynamics.centre + offsets[pairs][..., None]
-    places = _places(loop, states, dynamics.controls[pairs], sizes > 0)
+    places, _ = _places(loop, states, dynamics.controls[pairs], sizes > 0)
     # A little short of the full shift, so that no two nodes can meet.
     places -= jax.lax.stop_gradient(0.1 * places)
     return offsets.at[pairs].add((places * jnp.diff(offsets)[cells])[:, None])[None]
 
 
 def blend_across_jumps(loop: ClosedLoop, dynamics: NodalLoop) -> NodalLoop:
-    """In two dimensions: the nodes beside a jump take in the part of the cell across it."""
+    """In two dimensions: each node beside a jump takes its mean under a hat over its two cells.
+
+    That keeps both the jump's size and its place, so the gradient is second order in the spacing.
+    """
     both = lambda table: jnp.stack([table, table.swapaxes(0, 1)], 1)
     # Axes: the place along a grid line, the line's direction, the line.
     states = both(dynamics.centre + tensor_points(dynamics.offsets))
@@ -45,14 +48,21 @@ def blend_across_jumps(loop: ClosedLoop, dynamics: NodalLoop) -> NodalLoop:
     direction = jnp.argmax(sizes.max(0).sum(1), 0)
     counted = (jnp.arange(2)[:, None, None] == direction) & (sizes >= sizes.max(-1, keepdims=True))
     sizes = jnp.where(counted, sizes, 0).max(-1)
-    pairs = sizes.argmax(0)[..., None] + jnp.arange(2)
+    cells = jnp.maximum(sizes.argmax(0), 1)[..., None]
+    pairs, around = cells + jnp.arange(2), cells + jnp.arange(-1, 2)
     index = pairs, jnp.arange(2)[:, None, None], jnp.arange(len(states))[:, None]
     flat = lambda table: table.reshape(-1, *table.shape[2:])
-    places = _places(loop, flat(states[index]), flat(controls[index]), flat(sizes.max(0) > 0))
+    places, real = _places(loop, flat(states[index]), flat(controls[index]), flat(sizes.max(0) > 0))
+    widths = jnp.diff(dynamics.offsets)[index[1], around]
+    hats = (widths[..., :2] + widths[..., 1:]) / 2 / widths[..., 1:2]
+    across = jnp.stack([-((0.5 - places) ** 2), (0.5 + places) ** 2], -1) / 2
+    shares = jnp.where(real[:, None], across, 0).reshape(hats.shape) / hats
 
     def blended(table: Array) -> Array:
-        step = -jnp.diff(table[index], axis=2)
-        change = jnp.zeros_like(table).at[index].add(step * places.reshape(2, -1, 1, 1) / 2)
+        slopes = jnp.diff(table, axis=0)[around, *index[1:]] / widths[..., None]
+        # The jump is the step across its cell, less the slope on either side.
+        step = jnp.diff(slopes, 2, axis=2) / 2 * widths[..., 1:2, None]
+        change = jnp.zeros_like(table).at[index].add(step * shares[..., None])
         return table[:, 0] + change[:, 0] + change[:, 1].swapaxes(0, 1)
 
     return eqx.tree_at(lambda d: (d.controls, d.drift), dynamics, tuple(map(blended, tables)))
@@ -71,8 +81,8 @@ def _places(
     states: Float[Array, "jumps 2 n"],
     controls: Float[Array, "jumps 2 m"],
     found: Array,
-) -> Float[Array, " jumps"]:
-    """Where in its cell each jump lies, from −½ to ½."""
+) -> tuple[Float[Array, " jumps"], Array]:
+    """Where in its cell each jump lies, from −½ to ½, and whether it is one of a best policy."""
 
     def lead(state: Array, pair: Array) -> Array:
         """How much better the first node's control is at this state than the second's."""
@@ -90,4 +100,4 @@ def _places(
     fall = jax.lax.stop_gradient(leads[:, 0] - leads[:, 1])
     real = found & (fall > 0)
     places = jnp.where(real, leads.mean(1) / jnp.where(real, fall, 1), 0)
-    return places - jax.lax.stop_gradient(jnp.where(jnp.abs(places) < 0.5, 0, places))
+    return places - jax.lax.stop_gradient(jnp.where(jnp.abs(places) < 0.5, 0, places)), real

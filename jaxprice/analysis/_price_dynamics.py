@@ -11,6 +11,8 @@ from .._checks import Check, enforce
 from .._errors import InputError
 from .._numerics._implicit import along
 from .._numerics._lyapunov import matmul
+from ..control._features import require_honoured, require_shapes
+from ..control._model import loading_matrix
 from ..control._problem import AbstractControlProblem
 from ..control._solution import Scalar, Solution, State, StateFunction, TimeDependent, as_pointwise
 from ..control._solver import AbstractSolver
@@ -131,6 +133,7 @@ def price_dynamics(
             f"`price_dynamics` needs a problem in continuous time, not {type(problem).__name__}. "
             "For a periodic market, use `simulate`."
         )
+    require_honoured(problem, (), "price_dynamics", "Use `simulate`.")
     problem, state, time = as_arrays(problem), as_float(state), as_float(time)
     shape = problem.state_shape
     if state.shape[max(state.ndim - len(shape), 0) :] != shape or time.ndim:
@@ -158,6 +161,7 @@ def price_dynamics(
 def _at_states(
     problem: AbstractControlProblem, policy: Any, value: Any, calm: Any, states: Array, time: Scalar
 ) -> tuple[PriceDynamics, list[Check]]:
+    require_shapes(problem)
     at = lambda state: _at_state(problem, policy, value, calm, state, time)
     for _ in range(states.ndim - len(problem.state_shape)):
         at = jax.vmap(at)
@@ -177,7 +181,7 @@ def _at_state(
 ) -> PriceDynamics:
     price = jnp.asarray(policy(state, time), state.dtype)
     drift = jnp.reshape(problem.drift(state, price), -1)
-    loading = jnp.reshape(problem.diffusion(state, price), (state.size, -1))
+    loading = loading_matrix(problem, state, price)
     move = lambda function: _ito(function, state, time, drift, loading)
     motion = move(policy)
     basics = price, motion.drift, motion.variance, motion.variance_by_noise, motion

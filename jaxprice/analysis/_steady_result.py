@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays import as_float
+from .._arrays import as_float, is_traced
 from .._checks import Check, enforce
 from .._errors import InputError
 from .._results import RESULTS
@@ -23,8 +23,8 @@ class SteadyState(eqx.Module):
         covariance: Its covariance: shape `()` for one variable, else `(n, n)`.
         price: The long-run mean of the control, which for a market is the price.
         price_variance: The long-run variance of each control.
-        band: `(low, high)`. For the results `steady_band` and `steady_cycle`, the range in which
-            the state ends. Otherwise both are the mean.
+        band: `(low, high)`. For the results `steady_band`, `several_attractors` and
+            `steady_cycle`, the range in which the state ends. Otherwise both are the mean.
         cycle_length: For `steady_cycle`, the periods in a cycle, or 0 if none repeats within 64
             periods. Otherwise 1.
         error: An estimate of the grid's error in the mean and the standard deviation, relative to
@@ -42,6 +42,26 @@ class SteadyState(eqx.Module):
     result: RESULTS
     # Every leaf has a leading axis over the state's variables.
     _marginals: GammaLaw | TabulatedLaw
+    # The attractors and the thresholds, padded with NaN.
+    _rests: tuple[Array, Array] | None = None
+
+    @property
+    def attractors(self) -> Float[Array, "k *state"]:
+        """For `several_attractors`, each resting place in rising order; otherwise just the mean.
+
+        With two variables they are the outermost two. Under `jit` or `vmap`, NaN pads the list.
+        """
+        return self.mean[None] if self._rests is None else self._unpadded(self._rests[0])
+
+    @property
+    def thresholds(self) -> Float[Array, " k-1"]:
+        """With one variable, the states that divide the starts between neighbouring attractors."""
+        return jnp.zeros(0) if self._rests is None else self._unpadded(self._rests[1])
+
+    def _unpadded(self, rows: Array) -> Array:
+        if is_traced(rows) or self.error.ndim:
+            return rows
+        return rows[~jnp.isnan(rows).any(tuple(range(1, rows.ndim)))]
 
     @property
     def variance(self) -> State:

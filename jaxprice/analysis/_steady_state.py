@@ -8,6 +8,7 @@ from .._arrays import as_arrays
 from .._checks import Check, enforce, first_failure
 from .._errors import InputError
 from .._results import RESULTS
+from ..control._features import require_honoured, require_shapes
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
 from ..control._quadratic import AffinePolicy
 from ..control._solution import Solution, StateFunction, TimeDependent, as_pointwise
@@ -35,7 +36,8 @@ def steady_state(
         solver: How to find the best policy, as in `solve`. Or a ready `Solution` or `Equilibrium`,
             or any policy that does not depend on time.
         throw: Whether failure raises. If not, look at `SteadyState.result`: `no_steady_state`,
-            `steady_band`, `steady_cycle`, `state_leaves_region`, or the solver's own.
+            `steady_band`, `several_attractors`, `steady_cycle`, `state_leaves_region`, or the
+            solver's own.
     """
     state, checks = steady_state_and_checks(problem, solver, throw=throw)
     return enforce(state, checks, state.result) if throw else state
@@ -60,6 +62,7 @@ def steady_state_and_checks(
         raise InputError(
             "A periodic problem's steady state needs a scalar state. Simulate instead."
         )
+    require_honoured(problem, ("feasible_controls", "shocks"), "steady_state", "Use `simulate`.")
     problem = as_arrays(problem)
     if source is None or isinstance(source, AbstractSolver):
         source = best_policy(problem, source, throw=throw)
@@ -84,6 +87,7 @@ def steady_state_and_checks(
 
 @eqx.filter_jit
 def _analyse(loop: ClosedLoop, solved: RESULTS) -> tuple[SteadyState, list[Check]]:
+    require_shapes(loop.problem)
     if isinstance(loop.policy, AffinePolicy) or loop.size > 2:
         state, checks = affine_steady_state(loop)
     else:

@@ -5,6 +5,7 @@ import math
 from .._errors import InputError
 from ._model import AbstractContinuousModel, AbstractPeriodicModel
 from ._model import AbstractProblem as AbstractProblem
+from ._model import Jumps as Jumps
 from ._model import SquareRootNoise as SquareRootNoise
 from ._solution import Horizon
 from ._solver import AbstractSolver
@@ -31,7 +32,7 @@ class AbstractControlProblem(AbstractContinuousModel):
                 f"No grid solver takes a state of {axes} dimensions. Pass `Riccati()` to `solve` "
                 "if the problem is affine-quadratic, or else `NeuralHJB` or `PolicyGradient`."
             )
-        return Collocation() if axes == 3 else FiniteDifference()
+        return Collocation() if axes == 3 and not self.integer_axes else FiniteDifference()
 
 
 class AbstractPeriodicProblem(AbstractPeriodicModel):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._model import AbstractContinuousModel, AbstractPeriodicModel
+from ._model import AbstractContinuousModel, AbstractPeriodicModel, loading_matrix
 from ._solution import Control, Scalar, State
 
 
@@ -23,7 +23,7 @@ def equation_terms(
         interest = jnp.expm1(-problem.discount_rate) * following
         return jnp.stack([reward, following - here, interest])
     size = jnp.size(state)
-    loading = jnp.reshape(problem.diffusion(state, control), (size, -1))
+    loading = loading_matrix(problem, state, control)
     curvature = jnp.reshape(jax.hessian(lambda x: value(x, time))(state), (size, size))
     slope, ageing = jax.grad(lambda x, t: value(x, t), argnums=(0, 1))(state, time)
     transport = jnp.sum(problem.drift(state, control) * slope)

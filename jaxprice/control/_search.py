@@ -1,5 +1,6 @@
 """Where a problem's best control is looked for."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import as_box
 from .._numerics._maximise import Objective, nan_to_lowest, search
 from .._numerics._maximise_vector import search_box
+from ._model import allowed_controls, gives
 from ._solution import Control, Scalar, State
 
 
@@ -28,28 +30,32 @@ class ControlSearch(eqx.Module):
     widening: Scalar | float = 0.0
 
     def window(self, state: State) -> tuple[Control, Control]:
-        floor, ceiling = as_box(self.problem.control_bounds)
+        floor, ceiling = allowed_controls(self.problem, state)
         low, high = (end.astype(state.dtype) for end in as_box(self.problem.control_window(state)))
         extra = jax.lax.stop_gradient(self.widening * (high - low))
-        return (
-            jnp.where(low - extra > floor, low - extra, floor).astype(state.dtype),
-            jnp.where(high + extra < ceiling, high + extra, ceiling).astype(state.dtype),
-        )
+        low = jnp.where(low - extra > floor, low - extra, floor).astype(state.dtype)
+        high = jnp.where(high + extra < ceiling, high + extra, ceiling).astype(state.dtype)
+        if gives(self.problem, "feasible_controls"):
+            # A problem's own window need not know of the feasible controls.
+            low = jnp.where(low > ceiling, ceiling, low).astype(state.dtype)
+            high = jnp.where(high < low, low, high)
+        return low, high
 
     def is_cramped(self, state: State, control: Control) -> Bool[Array, ""]:
         """Whether the control is held by the search's window, and not by the problem's bounds."""
         if self.controls is not None:
             return jnp.array(False)
-        (low, high), (floor, ceiling) = self.window(state), as_box(self.problem.control_bounds)
+        (low, high), (floor, ceiling) = self.window(state), allowed_controls(self.problem, state)
         near = 1e-5 * (high - low)
         return jnp.any(
             ((control <= low + near) & (low > floor + near))
             | ((control >= high - near) & (high < ceiling - near))
         )
 
-    def allowed(self) -> Bool[Array, " controls"]:
+    def allowed(self, state: State | None = None) -> Bool[Array, " controls"]:
         assert self.controls is not None
-        low, high = as_box(self.problem.control_bounds)
+        bounds = self.problem.control_bounds
+        low, high = as_box(bounds) if state is None else allowed_controls(self.problem, state)
         # A price list made by `arange` may overshoot a bound by rounding.
         slack = 16 * jnp.finfo(self.controls.dtype).eps * jnp.abs(self.controls)
         inside = (self.controls >= low - slack) & (self.controls <= high + slack)
@@ -61,16 +67,62 @@ class ControlSearch(eqx.Module):
         shape = self.problem.control_shape
         return [jnp.broadcast_to(jnp.asarray(corner, state.dtype), shape) for corner in corners]
 
-    def listed(self, objective: Objective, args: Any) -> Float[Array, " controls"]:
+    def listed(self, objective: Objective, args: Any, state: State) -> Float[Array, " controls"]:
         """The objective at each of `controls`, and −∞ at those that are not allowed."""
         heights = jax.vmap(lambda control: objective(control, args))(self.controls)
-        return jnp.where(self.allowed(), nan_to_lowest(heights), -jnp.inf)
+        return jnp.where(self.allowed(state), nan_to_lowest(heights), -jnp.inf)
 
     def find(self, objective: Objective, args: Any, state: State, close_peaks: bool) -> Control:
         """The control with the highest `objective(control, args)`. No derivative."""
         if self.controls is not None:
-            return self.controls[jnp.argmax(self.listed(objective, args))]
+            return self.controls[jnp.argmax(self.listed(objective, args, state))]
         low, high, *kinks = self.corners(state)
         if low.ndim:
             return search_box(objective, args, low, high, kinks, self.candidates)
         return search(objective, args, low, high, kinks, self.candidates, close_peaks=close_peaks)
+
+    def is_stuck(self, state: State) -> Bool[Array, ""]:
+        """Whether no control at all is allowed here."""
+        if self.controls is not None:
+            return ~self.allowed(state).any()
+        if not gives(self.problem, "feasible_controls"):
+            return jnp.array(False)
+        least, most = as_box(self.problem.feasible_controls(state))
+        low, high = as_box(self.problem.control_bounds)
+        low, high = jnp.maximum(least, low), jnp.minimum(most, high)
+        return jnp.any(low - high > 100 * jnp.finfo(state.dtype).eps * jnp.abs(low))
+
+    def steers(self, motion: Callable[[Control], State], state: State) -> Bool[Array, "*state"]:
+        """For each coordinate, whether the control has any hold on `motion` here."""
+        low, high = self.window(state)
+        tried = jnp.stack([motion(low + share * (high - low)) for share in (0, 0.37, 1)])
+        return jnp.any(tried != tried[0], 0)
+
+    def restored(
+        self, control: Control, state: State, excess: Callable[[Control], Array]
+    ) -> Control:
+        """The control moved straight back to where no entry of `excess` is above 0.
+
+        With several controls, a limit is a ridge across the coordinates, on which a search would
+        stall. Searching among restored controls lets it slide along the ridge.
+        """
+        low, high = self.window(state)
+        width = jax.lax.stop_gradient(high - low)
+        # The second turn makes good what the first lost to a bound, or to a second limit.
+        for _ in range(2):
+            worst = lambda control: jnp.max(excess(control))
+            over, slope = worst(control), jax.jacfwd(worst)(control)
+            free = jnp.where(slope > 0, control > low, control < high)
+            way = jax.lax.stop_gradient(jnp.where(free, slope * width**2, 0))
+            along = jnp.sum(way * slope)
+            moves = (over > 0) & (along > 0)
+            control -= jnp.where(moves, over / jnp.where(moves, along, 1) * way, 0)
+            control = jnp.where(control < low, low, jnp.where(control > high, high, control))
+        return control
+
+    def find_within(
+        self, objective: Objective, args: Any, state: State, excess: Callable[[Control], Array]
+    ) -> Control:
+        """`find` for several controls, among those that keep `excess` from rising above 0."""
+        restored = lambda control: self.restored(control, state, excess)
+        return restored(self.find(lambda u, args: objective(restored(u), args), args, state, True))

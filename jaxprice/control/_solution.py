@@ -1,3 +1,4 @@
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -9,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import Scalar as Scalar
 from .._arrays import as_float, is_traced
+from .._checks import Check
 from .._errors import InputError
 from .._results import RESULTS
 
@@ -21,6 +23,7 @@ class TimeDependent(eqx.Module):
     """Marks `fn(state, time)` as a policy or a value that changes with time."""
 
     fn: Callable[[Any, Any], Any]
+    _takes_time = True
 
     def __call__(self, state: ArrayLike, time: ArrayLike = 0.0) -> Array:
         return self.fn(state, time)
@@ -97,7 +100,8 @@ class Solution(eqx.Module):
         result: `RESULTS.successful`, or what went wrong.
         residual: The largest error in the optimality equation, away from any nodes, relative to
             the size of the equation's terms.
-        stats: What the solver has to tell, such as its number of steps.
+        stats: What the solver has to tell, such as its number of steps. The grid solvers give
+            `"value_error"`, their estimate of the value's largest relative error in `state_bounds`.
     """
 
     policy: StateFunction | TimeDependent
@@ -105,6 +109,37 @@ class Solution(eqx.Module):
     result: RESULTS
     residual: Scalar
     stats: dict[str, Any]
+
+    def stops(self, state: Any, time: Any = 0.0) -> Array:
+        """Whether it is best to stop and take the `stopping_reward`. It is called like `policy`."""
+        policy: Any = self.policy.fn if isinstance(self.policy, TimeDependent) else self.policy
+        return dataclasses.replace(policy, pointwise=_Stops(policy.pointwise))(state, time)
+
+
+class _Stops(eqx.Module):
+    policy: Any
+
+    def __call__(self, state: State, time: Scalar) -> Array:
+        return self.policy.stops(state, time) if hasattr(self.policy, "stops") else jnp.array(False)
+
+
+class Stopping(eqx.Module):
+    """Your own policy for a problem with a `stopping_reward`. A solution's policy needs no such.
+
+    Attributes:
+        policy: The control while the problem runs.
+        when: `when(state)` is true where it stops. Either may be `TimeDependent`.
+    """
+
+    policy: Callable[..., Any]
+    when: Callable[..., Any]
+    _takes_time = True
+
+    def __call__(self, state: Any, time: Any = 0.0) -> Array:
+        return as_pointwise(self.policy)(state, time)
+
+    def stops(self, state: Any, time: Any = 0.0) -> Array:
+        return as_pointwise(self.when)(state, time)
 
 
 def make_solution(
@@ -133,12 +168,19 @@ def make_solution(
     return Solution(wrap(policy), wrap(value), result, residual, stats or {})
 
 
+def with_checks(solution: Solution, checks: list[Check]) -> Solution:
+    """Hand `solve` some checks on the problem that only the solver could make."""
+    if not checks:
+        return solution
+    return dataclasses.replace(solution, stats=solution.stats | {"checks": checks})  # pyright: ignore
+
+
 def as_pointwise(function: Callable[..., Array]) -> Callable[[State, Scalar], Array]:
     """Any policy or value as a pytree called with one state and one time, with no checks."""
     inner = function.fn if isinstance(function, TimeDependent) else function
     if isinstance(inner, StateFunction) and not inner.batch_marker.ndim:
         return inner.pointwise
-    return function if isinstance(function, TimeDependent) else _Stationary(function)
+    return function if getattr(function, "_takes_time", False) else _Stationary(function)
 
 
 class _Stationary(eqx.Module):

@@ -77,6 +77,7 @@ class CategoryMarket(AbstractPeriodicProblem):
     stockpiling: Scalar
     retention: Scalar
     concentration: Scalar
+    _stays_within_limits = True
 
     def __init__(
         self,

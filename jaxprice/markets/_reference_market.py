@@ -41,6 +41,7 @@ class AbstractReferenceMarket(AbstractProblem):
     volatility: AbstractVar[Scalar]
     cost: AbstractVar[Scalar]
     price_bounds: AbstractVar[tuple[Scalar, Scalar] | None]
+    _stays_within_limits = True
 
     def units(self, state: Scalar, control: Scalar) -> Scalar:
         """Expected sales at this reference price and price."""

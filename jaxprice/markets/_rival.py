@@ -63,6 +63,8 @@ class RivalMarket(AbstractControlProblem):
     def reward(self, state: Pair, control: Scalar) -> Scalar:
         return self.facing(state[1]).reward(state[0], control)
 
+    _stays_within_limits = True
+
     def drift(self, state: Pair, control: Scalar) -> Pair:
         own = self.facing(state[1]).drift(state[0], control)
         return jnp.stack([own, self.rival_reversion * (self.rival_level - state[1])])

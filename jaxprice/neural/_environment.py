@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Integer, PRNGKeyArray
 from .._arrays import as_arrays, as_box, as_float, is_traced
 from .._checks import enforce, require_count
 from .._errors import InputError
+from ..control._features import require_honoured, require_shapes
 from ..control._problem import AbstractProblem
 from ..control._solution import Scalar, State
 from ..simulation._plan import count_steps, start_checks
@@ -75,6 +76,9 @@ class Environment(eqx.Module):
         if not isinstance(problem, AbstractProblem):
             raise InputError(f"An environment needs a market or a problem, not {problem!r}.")
         problem, length = as_arrays(problem), 1.0 if dt is None else dt
+        honoured = ("feasible_controls", "shocks", "integer_axes")
+        require_honoured(problem, honoured, "Environment", "Use `simulate`.")
+        require_shapes(problem)
         require_positive("dt", length)
         require_count("max_steps", max_steps, 1)
         if horizon is None:
@@ -99,6 +103,8 @@ class Environment(eqx.Module):
         problem, dtype = self.problem, self.dt.dtype
         if self.start is None:
             state = spread_over(problem, jax.random.uniform(key, problem.state_shape, dtype))
+            whole = np.isin(np.arange(state.size), problem.integer_axes).reshape(state.shape)
+            state = jnp.where(whole, jnp.round(state), state)
         else:
             state = jnp.broadcast_to(self.start, problem.state_shape).astype(dtype)
         control, normal = jnp.zeros(problem.control_shape), jnp.zeros(noise_shape(problem))

@@ -4,11 +4,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._numerics._dependence import depends
 from .._numerics._maximise import Objective, search, with_derivatives
 from .._numerics._maximise_vector import along_coordinates, climb
 from ..control._problem import AbstractControlProblem, AbstractPeriodicProblem, AbstractProblem
@@ -127,12 +127,5 @@ def _hamiltonian(control: Control, args: Any) -> Scalar:
 
 def control_moves_noise(problem: AbstractControlProblem, state: State, control: Control) -> bool:
     """Whether any operation leads from the control to the diffusion."""
-    if problem.square_root_noise() is not None:
-        return False
-    program = jax.make_jaxpr(lambda u: problem.diffusion(state, u))(control).jaxpr
-    reached = set(program.invars)
-    touches = lambda atoms: any(isinstance(a, jax.extend.core.Var) and a in reached for a in atoms)
-    for equation in program.eqns:
-        if touches(equation.invars):
-            reached.update(equation.outvars)
-    return touches(program.outvars)
+    moves = lambda: depends(lambda control: problem.diffusion(state, control), control)
+    return problem.square_root_noise() is None and moves()

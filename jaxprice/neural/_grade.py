@@ -14,6 +14,7 @@ from .._arrays import as_arrays, as_box, as_float, is_traced
 from .._checks import enforce, require_count
 from .._errors import InputError
 from .._results import RESULTS
+from ..control._features import require_honoured
 from ..control._problem import AbstractControlProblem, AbstractPeriodicProblem, AbstractProblem
 from ..control._solution import Scalar, Solution, TimeDependent
 from ..control._solve import solve
@@ -93,6 +94,7 @@ def grade(
     """
     if not isinstance(problem, AbstractProblem):
         raise InputError(f"`grade` needs a market or a problem, not {type(problem).__name__}.")
+    require_honoured(problem, ("feasible_controls", "shocks"), "grade", "Use `compare`.")
     if is_traced((problem, policy, best, start, key, jnp.zeros(()))):
         raise InputError("`grade` does not run under `jit`, `vmap` or `grad`. Use `compare` there.")
     if horizon is not None and start is None:

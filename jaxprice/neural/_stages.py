@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import as_float, is_traced
+from .._arrays import as_box, as_float, is_traced
 from .._results import RESULTS
-from ..control._problem import AbstractProblem
+from ..control._model import watches_limits
+from ..control._problem import AbstractPeriodicProblem, AbstractProblem
 from ..control._solution import Control, Scalar, Solution, State, make_solution
+from ..simulation._dynamics import Dynamics, Held
 from ._equation import GreedyPolicy, greedy, terms
 from ._functions import Frame, LearnedValue, is_default
 from ._policy_evaluation import polish
@@ -32,6 +34,8 @@ _IMPATIENT_SHARE = 0.35
 _FEW_WEIGHTS = 300
 # The discounted share of paths that may run far outside `state_bounds`.
 _MOST_LOST = 0.1
+# The share of the state's motion that a limit may block. The blur alone causes a little.
+_MOST_BLOCKED = 0.01
 _DIVERGED_MISFIT = 10.0
 
 
@@ -161,6 +165,11 @@ def conclude(
     value, result, residual, stats = _verdict(
         value, looks, survey, shortfall, diverged, as_float(tolerance)
     )
+    if watches_limits(problem):
+        trained_at_all = (result == RESULTS.successful) | (result == RESULTS.not_converged)
+        result = RESULTS.where(
+            trained_at_all & _meets_a_limit(problem, sample), RESULTS.limit_binds, result
+        )
     return make_solution(
         greedy(value) if isinstance(policy, GreedyPolicy) else policy,
         value,
@@ -199,6 +208,27 @@ def _verdict(
         result = RESULTS.where(failed, code, result)
     flow = jnp.where(jnp.isfinite(flow), flow, 0)
     return eqx.tree_at(lambda value: value.flow, value, flow), result, residual, stats
+
+
+@eqx.filter_jit
+def _meets_a_limit(problem: AbstractProblem, sample: Sample) -> Array:
+    """Whether a limit holds back the drift or the noise. A learned value knows of neither."""
+    low, high = as_box(problem.state_bounds)
+
+    def motions(state: State, control: Control) -> tuple[State, State]:
+        dynamics, now = Dynamics(problem, Held(control)), jnp.zeros((), state.dtype)
+        if isinstance(problem, AbstractPeriodicProblem):
+            aimed = problem.transition(state, control, jnp.zeros_like(state))
+            return jnp.abs(aimed - dynamics.observe(aimed)), jnp.abs(aimed - state)
+        floor, ceiling = as_box(problem.state_limits())
+        outward, drift = (state >= ceiling) * 1.0 - (state <= floor), dynamics.drift(state, now)
+        shaking = dynamics.variances(state, now) / (high - low)
+        return jnp.maximum(outward * drift, 0) + jnp.abs(outward) * shaking, jnp.abs(
+            drift
+        ) + shaking
+
+    blocked, total = jax.vmap(jax.vmap(motions))(sample.states, sample.controls)
+    return jnp.any(blocked.sum((0, 1)) > _MOST_BLOCKED * total.sum((0, 1)))
 
 
 def _history(stages: list[Stage]) -> Record:

@@ -34,6 +34,7 @@ _RESULTS = (
     "nonfinite",
     "state_leaves_region",
     "diverged",
+    "limit_binds",
 )
 _FRAME = ("centre", "width", "pace")
 _NUMBERS = {"value": ("scale", "flow"), "policy": ("centre", "width", "low", "high")}

@@ -90,11 +90,15 @@ def as_mesh(mesh: Any) -> Mesh | None:
 
 
 def on_each_device(
-    work: Callable[[Inputs, Index], Outputs], inputs: Inputs, chunks: Chunks, mesh: Mesh | None
+    work: Callable[[Inputs, Index], Outputs],
+    inputs: Inputs,
+    chunks: Chunks,
+    mesh: Mesh | None,
+    strict: bool,
 ) -> Outputs:
     """Join `work(inputs, number of the device's first chunk)` along its leading axis."""
     if mesh is None:
-        return with_cheapest_derivative(lambda: work(inputs, jnp.zeros((), jnp.int32)))
+        return with_cheapest_derivative(lambda: work(inputs, jnp.zeros((), jnp.int32)), strict)
     arrays, static = eqx.partition(inputs, eqx.is_array)
     (axis,) = mesh.axis_names
 

@@ -21,15 +21,18 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     plain, wide = eqx.filter_jit(function), eqx.filter_jit(function, **_WIDE_VECTORS)
 
     def call(*arguments: Any) -> Any:
-        return (wide if jax.default_backend() == "cpu" and _at_top_level() else plain)(*arguments)
+        return (wide if jax.default_backend() == "cpu" and not is_transformed() else plain)(
+            *arguments
+        )
 
     return call
 
 
-def _at_top_level() -> bool:
+def is_transformed() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
     current = get_opaque_trace_state()
     with jax.core.eval_context():
-        return current == get_opaque_trace_state()
+        return current != get_opaque_trace_state()
 
 
 def all_finite(outputs: Any) -> Check:

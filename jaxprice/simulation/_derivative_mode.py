@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -19,10 +20,18 @@ Outputs = TypeVar("Outputs")
 # Reverse mode costs about as much as this many sensitivities. A Jacobian may take 0.5 GB.
 MOST_FORWARD_PARAMETERS = 16
 _LARGEST_JACOBIAN = 2**26
+_NOT_FINITE = (
+    "The simulated paths have no finite derivative. If the diffusion is a square root, give the "
+    "problem `state_limits` at which it vanishes, or declare `square_root_noise`. Otherwise check "
+    "that the policy and the problem have finite slopes wherever the state can go."
+)
 
 
-def with_cheapest_derivative(simulation: Callable[[], Outputs]) -> Outputs:
-    """`simulation()`, whose outputs must all be floating arrays."""
+def with_cheapest_derivative(simulation: Callable[[], Outputs], strict: bool = False) -> Outputs:
+    """`simulation()`, whose outputs must all be floating arrays.
+
+    If `strict`, sensitivities that are carried forwards and are not finite raise an error.
+    """
     # Tracing finds every array that the paths depend on, also those inside users' closures.
     traced, shapes = jax.make_jaxpr(simulation, return_shape=True)()
     jaxpr, output_size = traced.jaxpr, sum(leaf.size for leaf in jax.tree.leaves(shapes))
@@ -46,6 +55,9 @@ def with_cheapest_derivative(simulation: Callable[[], Outputs]) -> Outputs:
         except TypeError:
             # A user's `custom_vjp` has a reverse derivative only.
             return along(moving)
+        if strict:
+            finite = lambda arrays: jnp.stack([jnp.isfinite(x).all() for x in arrays]).all()
+            jacobians = eqx.error_if(jacobians, finite(outputs) & ~finite(jacobians), _NOT_FINITE)
         flat = jnp.concatenate([tangent.ravel() for tangent in moving.values()])
         contract = lambda rows: jnp.tensordot(flat.astype(rows.dtype), rows, 1, precision="highest")
         return outputs, [contract(rows) for rows in jacobians]

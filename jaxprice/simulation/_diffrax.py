@@ -12,6 +12,9 @@ from ._dynamics import Dynamics
 from ._noise import Noise
 from ._scheme import AbstractScheme, Euler, Move
 
+# A solver's stages assume smooth coefficients, so they must not reach a boundary.
+_SAFE_DEVIATIONS = 4.0
+
 
 class Diffrax(AbstractScheme):
     """Takes each step with one of diffrax's solvers for stochastic differential equations.
@@ -22,7 +25,8 @@ class Diffrax(AbstractScheme):
         driftᵢ − ½ Σⱼₖ Lₖⱼ ∂Lᵢⱼ/∂xₖ
 
     The steps are fixed, have no cap, and use the same Brownian increments as `Euler` does. Lévy
-    areas are supplied to the solvers that need them. Each step starts the solver afresh.
+    areas are supplied to the solvers that need them. Each step starts the solver afresh. Within
+    four deviations of a step's noise from a limit of the state, `Euler` takes the step.
 
     Attributes:
         solver: An Itô or Stratonovich solver, such as `diffrax.Heun()` or `diffrax.SPaRK()`.
@@ -77,4 +81,8 @@ class Diffrax(AbstractScheme):
                 "solver for general noise, such as `diffrax.Heun()` or `diffrax.SPaRK()`."
             ) from error
         following = solver.step(*arguments, memory, False)[0].astype(state.dtype)
-        return Euler().step(dynamics, state, time, dt, normal)._replace(state=following)
+        move, seen = Euler().step(dynamics, state, time, dt, normal), dynamics.observe(state)
+        if (room := dynamics.room(seen)) is not None:
+            near = room**2 <= _SAFE_DEVIATIONS**2 * dynamics.variances(seen, time) * dt
+            following = jnp.where(near, move.state, following)
+        return move._replace(state=following)

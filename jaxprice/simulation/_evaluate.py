@@ -11,7 +11,8 @@ from .._checks import Check, enforce, first_failure
 from .._errors import InputError
 from ..control._problem import AbstractProblem
 from ._chunks import Chunks, Index, as_mesh, on_each_device, over_rounds, split
-from ._compile import all_finite, compiled
+from ._compile import all_finite, compiled, is_transformed
+from ._events import Faults
 from ._kernel import Kernel
 from ._moments import Estimate, Moments
 from ._noise import Noise
@@ -139,44 +140,53 @@ def _estimates(
     if antithetic and plan.starts_differ:
         raise InputError("Antithetic paths share their start. Give one `start`, not one per path.")
     chunks = split(plan, samples, mesh, chunk_size)
-    estimates, checks = _evaluate(kernels, bool(antithetic), chunks, mesh)
+    estimates, checks = _evaluate(
+        kernels, bool(antithetic), chunks, mesh, throw and is_transformed()
+    )
     return enforce(estimates, checks) if throw else estimates
 
 
 @compiled
 def _evaluate(
-    kernels: tuple[Kernel, ...], antithetic: bool, chunks: Chunks, mesh: Mesh | None
+    kernels: tuple[Kernel, ...], antithetic: bool, chunks: Chunks, mesh: Mesh | None, strict: bool
 ) -> tuple[list[Estimate], list[Check]]:
     plan = kernels[0].plan
     columns = 1 if len(kernels) == 1 else 3
     shape = (columns, *plan.reward_shape)
     nothing = lambda: Moments(*[jnp.zeros(shape, plan.dtype)] * 4)
 
-    def on_device(kernels: tuple[Kernel, ...], first: Index) -> Moments:
-        def add_chunk(moments: Moments, index: Index) -> tuple[Moments, None]:
+    def on_device(kernels: tuple[Kernel, ...], first: Index) -> tuple[Moments, list]:
+        def add_chunk(moments: Moments, index: Index) -> tuple[Moments, tuple]:
             start, noise = chunks.paths(kernels[0].plan, index)
-            totals = [_totals(kernel, start, noise, antithetic) for kernel in kernels]
+            runs = (_totals(kernel, start, noise, antithetic) for kernel in kernels)
+            totals, faults = map(list, zip(*runs, strict=True))
             if len(totals) == 2:
                 totals.append(totals[0] - totals[1])
-            return moments.joined(Moments.of(jnp.stack(totals, 1), chunks.wanted(index))), None
+            added = Moments.of(jnp.stack(totals, 1), chunks.wanted(index))
+            return moments.joined(added), jax.tree.map(jnp.mean, tuple(faults))
 
-        moments = over_rounds(add_chunk, nothing(), first, chunks.rounds)[0]
-        return jax.tree.map(lambda leaf: leaf[None], moments)
+        moments, faults = over_rounds(add_chunk, nothing(), first, chunks.rounds)
+        return jax.tree.map(lambda leaf: leaf[None], moments), faults
 
-    by_device = on_each_device(on_device, kernels, chunks, mesh)
+    by_device, faults = on_each_device(on_device, kernels, chunks, mesh, strict)
     join = lambda so_far, more: (so_far.joined(more), None)
     moments = jax.lax.scan(join, nothing(), by_device)[0]
     means, errors = moments.mean_and_error()
     checks = [*plan.checks(), all_finite((means, errors))]
+    for each in jax.tree.map(jnp.mean, faults):
+        checks += [] if each is None else each.checks()
     result = first_failure(checks)
     return [Estimate(means[i], errors[i], result) for i in range(columns)], checks
 
 
 def _totals(
     kernel: Kernel, start: Float[Array, "size *state"], noise: Noise, antithetic: bool
-) -> Float[Array, "size *players"]:
-    def totals(mirrored: Any) -> Array:
+) -> tuple[Float[Array, "size *players"], Faults | None]:
+    def totals(mirrored: Any) -> tuple[Array, Faults | None]:
         last, _ = kernel.run(start, noise, mirrored=mirrored)
-        return jax.vmap(lambda tally: kernel.total(tally))(last)
+        faults = None if last.ledger is None else last.ledger.faults
+        return jax.vmap(lambda tally: kernel.total(tally))(last), faults
 
-    return jax.vmap(totals)(jnp.array([False, True])).mean(0) if antithetic else totals(None)
+    if not antithetic:
+        return totals(None)
+    return jax.tree.map(lambda pair: pair.mean(0), jax.vmap(totals)(jnp.array([False, True])))

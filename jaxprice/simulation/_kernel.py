@@ -11,10 +11,15 @@ from jaxtyping import Array, Float, Integer
 
 from .._arrays import tree_where
 from .._errors import InputError
+from ..control._features import require_shapes
+from ..control._model import gives, watches_limits
 from ..control._solution import Control, Scalar, State
+from ..control._time import at_time
+from ._events import Faults, at_limits, jump
 from ._martingale import martingale_increment
 from ._noise import Noise, to_normals
 from ._plan import Plan, Step
+from ._scheme import drawn_shock
 
 Value = Callable[[State, Scalar], Float[Array, " *players"]]
 
@@ -22,6 +27,7 @@ Value = Callable[[State, Scalar], Float[Array, " *players"]]
 # if that axis is the only one and does not divide evenly, the loop is ten times slower.
 LANES = 128
 _SHORT_VECTOR = 4
+_LEDGERED = ("jumps", "shocks", "stopping_reward")
 # A reverse pass keeps every step's states up to this many numbers. Beyond, it replays blocks.
 _MOST_STORED_STATES = 2**23
 
@@ -34,12 +40,27 @@ class Snapshot(NamedTuple):
     reward: Float[Array, " *players"]
 
 
+class Ledger(NamedTuple):
+    """What a path with limits, jumps, shocks or stopping must carry besides.
+
+    Attributes:
+        running: 1 until the path stops, and then 0.
+        weight: 1, with the derivative of the path's likelihood. Chances that move with the
+            parameters reach a mean reward's gradient through it.
+    """
+
+    running: Scalar
+    weight: Scalar
+    faults: Faults
+
+
 class Tally(NamedTuple):
     """What a path carries from step to step. `earned` counts the nodes before the current one."""
 
     state: State
     earned: Float[Array, " *players"]
     extremes: tuple[Snapshot, Snapshot] | None
+    ledger: Ledger | None
 
 
 class Kernel(eqx.Module):
@@ -64,6 +85,7 @@ class Kernel(eqx.Module):
         Where `mirrored` is true, the paths take the negatives of their driving normals.
         """
         plan = self.plan
+        require_shapes(plan.dynamics.problem)
         shape, size = plan.dynamics.noise_shape(plan.one_state), len(start)
         grid = (size // LANES, LANES) if size % LANES == 0 else (1, size)
         start, numbers = start.reshape(grid + start.shape[1:]), noise.path_low.reshape(grid)
@@ -144,12 +166,19 @@ class Kernel(eqx.Module):
         snapshot, _ = self.look(tally, last)
         if self.terminal_value is None:
             tail = jnp.asarray(plan.dynamics.problem.terminal_reward(snapshot.state), plan.dtype)
+            if gives(plan.dynamics.problem, "stopping_reward"):
+                tail = jnp.maximum(tail, self._stopping_reward(snapshot.state, last))
         else:
             tail = self._call("terminal_value", self.terminal_value, snapshot.state, last)
+        if tally.ledger is not None:
+            tail = jnp.where(tally.ledger.running > 0, tally.ledger.weight * tail, 0)
         return snapshot.reward + plan.discount(last) * tail
 
     def _begin(self, start: State) -> Tally:
-        tally = Tally(start, jnp.zeros(self.plan.reward_shape, self.plan.dtype), None)
+        problem, zero, ledger = self.plan.dynamics.problem, jnp.zeros((), self.plan.dtype), None
+        if watches_limits(problem) or any(gives(problem, name) for name in _LEDGERED):
+            ledger = Ledger(zero + 1, zero + 1, Faults(zero, zero, zero, zero))
+        tally = Tally(start, jnp.zeros(self.plan.reward_shape, self.plan.dtype), None, ledger)
         if not self.track_extremes:
             return tally
         snapshot, _ = self.look(tally, jnp.asarray(0))
@@ -163,10 +192,55 @@ class Kernel(eqx.Module):
             dynamics = dynamics.holding(seen, time)
         gain = plan.weight(step) * plan.discount(step) * dynamics.reward(seen, time)
         move = plan.scheme.step(dynamics, tally.state, time, plan.dt, normal, noise)
+        worth = None
         if self.control_variate is not None:
             worth = lambda state: self._worth(plan.dynamics.observe(state), step + 1)
-            gain -= plan.discount(step + 1) * martingale_increment(worth, move, self.order, noise)
-        return Tally(move.state, tally.earned + gain, self.look(tally, step)[1])
+            if gives(dynamics.problem, "shocks"):
+                points, chances = map(jnp.asarray, dynamics.problem.shocks())  # pyright: ignore
+                luck = worth(move.state) - chances @ jax.vmap(lambda z: worth(move.landing(z)))(
+                    points
+                )
+            else:
+                luck = martingale_increment(worth, move, self.order, noise)
+            gain -= plan.discount(step + 1) * luck.astype(plan.dtype)
+        extremes = self.look(tally, step)[1]
+        if tally.ledger is None:
+            return Tally(move.state, tally.earned + gain, extremes, None)
+
+        problem, state, (running, weight, faults) = dynamics.problem, move.state, tally.ledger
+        pushed = travelled = missed = count = log_chance = jnp.zeros_like(weight)
+        if watches_limits(problem):
+            state, pushed, travelled = at_limits(dynamics, seen, state, time, plan.dt)
+        if gives(problem, "shocks"):
+            log_chance = jnp.log(drawn_shock(problem, normal)[1])
+        if gives(problem, "jumps"):
+            before = dynamics.observe(state)
+            after, paid, log_chance, count, missed = jump(
+                dynamics, before, time, plan.dt, noise, worth
+            )
+            state = jnp.where(after == before, state, after)
+            gain += jnp.sqrt(plan.discount(step) * plan.discount(step + 1)) * paid
+        moved = weight * jnp.exp(log_chance - jax.lax.stop_gradient(log_chance))
+        gain *= moved
+        if self.control_variate is not None:
+            # The weight's change has mean 0, so this calms gradients and adds no bias.
+            gain -= (moved - weight) * plan.discount(step) * self._worth(seen, step)
+        if gives(problem, "stopping_reward"):
+            stops = jnp.asarray(plan.dynamics.policy.stops(seen, time), bool)  # pyright: ignore
+            taken = weight * plan.discount(step) * self._stopping_reward(seen, step)
+            gain = jnp.where(running > 0, jnp.where(stops, taken, gain), 0)
+            running = jnp.where(stops, 0, running)
+            state = jnp.where(running > 0, state, tally.state)
+        counted = running * jnp.min(plan.discount(step))
+        added = jax.lax.stop_gradient(
+            Faults(*(counted * x for x in (pushed, travelled, missed, count)))
+        )
+        ledger = Ledger(running, moved, jax.tree.map(jnp.add, faults, added))
+        return Tally(state, tally.earned + gain, extremes, ledger)
+
+    def _stopping_reward(self, state: State, step: Step) -> Scalar:
+        method = at_time(self.plan.dynamics.problem.stopping_reward, self.plan.time(step))
+        return jnp.asarray(method(state), self.plan.dtype)
 
     def _worth(self, state: State, step: Step) -> Float[Array, " *players"]:
         """All that the sum still gains from being at `state`: its value, and its node's lead."""
@@ -193,21 +267,19 @@ def _packed(tally: Tally) -> Any:
     On a CPU a fused loop has one output and is vectorised along its last axis. So a short vector
     becomes one array for each coordinate, and a state and its reward become one complex number.
     """
-    state, earned, extremes = tally
+    state, earned, *rest = tally
     paired = state.shape == earned.shape
     main = jax.lax.complex(state, earned) if paired else state
     if main.ndim == 3 and main.shape[2] <= _SHORT_VECTOR:
         main = jnp.unstack(main, axis=2)
-    return main, None if paired else earned, extremes
+    return main, None if paired else earned, rest
 
 
 def _unpacked(packed: Any) -> Tally:
-    main, earned, extremes = packed
+    main, earned, rest = packed
     if isinstance(main, tuple):
         main = jnp.stack(main, axis=-1)
-    return (
-        Tally(main.real, main.imag, extremes) if earned is None else Tally(main, earned, extremes)
-    )
+    return Tally(main.real, main.imag, *rest) if earned is None else Tally(main, earned, *rest)
 
 
 def _blocks(steps: int) -> tuple[int, int]:

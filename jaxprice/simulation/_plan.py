@@ -13,10 +13,14 @@ from jaxtyping import Array, Float, Integer, UInt32
 from .._arrays import annuity, as_arrays, as_box, as_float, is_traced
 from .._checks import Check, finite, non_negative
 from .._errors import InputError
+from ..control._features import require_honoured, unhonoured
+from ..control._model import gives, shock_checks
 from ..control._problem import AbstractControlProblem, AbstractPeriodicProblem, AbstractProblem
 from ..control._solution import Scalar, State, StateFunction, TimeDependent, as_pointwise
+from ..control._time import takes_time
 from ._dynamics import Dynamics
 from ._noise import MOST_DRAWS
+from ._schedule import BlendedSchedule, Schedule
 from ._scheme import AbstractScheme, Euler, OwnTransition, WithinPeriod
 from ._square_root import ExactTransition, QuadraticExponential
 
@@ -90,6 +94,7 @@ class Plan(eqx.Module):
 
 def start_checks(problem: AbstractProblem, start: Float[Array, "..."] | None) -> list[Check]:
     checks = [non_negative("discount_rate", problem.discount_rate), *problem.parameter_checks()]
+    checks += shock_checks(problem)
     if start is None:
         return checks
     low, high = as_box(problem.state_limits())
@@ -97,6 +102,10 @@ def start_checks(problem: AbstractProblem, start: Float[Array, "..."] | None) ->
         "`start` lies where the state cannot exist, such as a reference price below 0. "
         "Start within the problem's `state_limits`."
     )
+    if problem.integer_axes:
+        whole = jnp.reshape(start, (-1, math.prod(problem.state_shape) if start.ndim else 1))
+        whole = whole[:, np.array(problem.integer_axes) % whole.shape[1]]
+        checks.append(Check(whole != jnp.round(whole), "`start` must be whole on `integer_axes`."))
     return [*checks, finite("start", start), Check((start < low) | (start > high), outside)]
 
 
@@ -108,10 +117,21 @@ def make_plan(
     paths, problem = _count_paths(paths), as_arrays(problem)
     steps, length = count_steps(problem, horizon, dt)
     start = _as_start(problem, start, paths)
-    policy = as_function("policy", policy, length)
+    scheme, step_length = (
+        _choose(problem, scheme),
+        jnp.asarray(np.asarray(length / steps, start.dtype)),
+    )
+    if not isinstance(policy, Schedule):
+        policy = as_function("policy", policy, length)
+    elif isinstance(problem, AbstractControlProblem):
+        policy = BlendedSchedule(policy, step_length, step_length * scheme.holds_reward / 2)
+    if gives(problem, "stopping_reward") and not hasattr(policy, "stops"):
+        raise InputError(
+            f"{type(problem).__name__} has a `stopping_reward`, so the policy must say when to "
+            "stop. Pass a solution's `policy`, or `Stopping(policy, when)`."
+        )
     dynamics = cast(Dynamics(problem, policy), start.dtype)
-    step_length = jnp.asarray(np.asarray(length / steps, start.dtype))
-    return Plan(dynamics, _choose(problem, scheme), start, step_length, _as_key(key), steps, paths)
+    return Plan(dynamics, scheme, start, step_length, _as_key(key), steps, paths)
 
 
 def as_function(name: str, function: Any, horizon: float) -> Callable[[State, Scalar], Array]:
@@ -215,9 +235,14 @@ def _choose(problem: AbstractProblem, scheme: Any) -> AbstractScheme:
     periodic = isinstance(problem, AbstractPeriodicProblem)
     flow = problem.within_period() if periodic else problem
     square_root = isinstance(flow, AbstractControlProblem) and flow.square_root_noise() is not None
+    # The exact law within a period knows nothing of a `transition` that changes with time.
+    stale = ("time",) if periodic and takes_time(problem.transition) else ()
+    honoured = lambda scheme: [name for name in scheme.honours if name not in stale]
     if scheme is None:
         best = ExactTransition() if periodic else QuadraticExponential()
-        scheme = best if square_root else Euler()
+        scheme = best if square_root and not unhonoured(problem, honoured(best)) else Euler()
+    elif scheme.needs_square_root_noise or not periodic:
+        require_honoured(problem, honoured(scheme), type(scheme).__name__, "Use `Euler()`.")
     if scheme.needs_square_root_noise and not square_root:
         raise InputError(
             f"{type(scheme).__name__} needs independent square-root noise, which "

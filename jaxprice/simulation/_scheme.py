@@ -1,11 +1,14 @@
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
+from ..control._features import FEATURES
+from ..control._model import gives
 from ..control._problem import AbstractPeriodicProblem
 from ..control._solution import Scalar, State
 from ..control._time import at_time
@@ -30,8 +33,13 @@ class Move(NamedTuple):
 
 
 class AbstractScheme(eqx.Module):
-    """A way to move a state through one step of time. Subclass it and write `step`."""
+    """A way to move a state through one step of time. Subclass it and write `step`.
 
+    Attributes:
+        honours: As for `AbstractSolver`. `dynamics` sees to time and to the feasible controls.
+    """
+
+    honours: ClassVar[tuple[str, ...]] = ("time", "feasible_controls")
     # Whether control and reward rate are held over a step. If not, the rate is integrated to
     # fourth order.
     holds_reward: ClassVar[bool] = False
@@ -63,10 +71,11 @@ class Euler(AbstractScheme):
         x′ = x + drift(x⁺) dt + diffusion(x⁺) sqrt(dt) · normal
 
     x⁺ is x brought within the problem's `state_limits`, and is the state that the policy, the
-    reward and the results see. The reward rate is held over each step. Means have a bias in
-    proportion to `dt`.
+    reward and the results see. The control and the reward rate are held over each step. Means
+    have a bias in proportion to `dt`.
     """
 
+    honours: ClassVar[tuple[str, ...]] = FEATURES
     holds_reward: ClassVar[bool] = True
 
     def step(
@@ -80,7 +89,7 @@ class Euler(AbstractScheme):
     ) -> Move:
         seen = dynamics.observe(state)
         mean = state + dynamics.drift(seen, time) * dt
-        loading = dynamics.loading(seen, time) * jnp.sqrt(dt)
+        loading = dynamics.loading(dynamics.steadied(seen, time, dt), time) * jnp.sqrt(dt)
         landing = lambda shock: mean + apply_loading(loading, shock, state)
         return Move(landing(normal), normal, jnp.ones_like(normal), landing)
 
@@ -88,6 +97,7 @@ class Euler(AbstractScheme):
 class OwnTransition(AbstractScheme):
     """One period of a periodic problem's `transition`."""
 
+    honours: ClassVar[tuple[str, ...]] = FEATURES
     holds_reward: ClassVar[bool] = True
 
     def step(
@@ -102,16 +112,24 @@ class OwnTransition(AbstractScheme):
         problem = dynamics.problem
         assert isinstance(problem, AbstractPeriodicProblem)
         seen = dynamics.observe(state)
-        control = dynamics.control(seen, time)
-        transition = at_time(problem.transition, time)
+        control, transition = dynamics.control(seen, time), at_time(problem.transition, time)
         landing = lambda shock: jnp.asarray(transition(seen, control, shock), state.dtype)
-        return Move(landing(normal), normal, jnp.ones_like(normal), landing)
+        shock = drawn_shock(problem, normal)[0] if gives(problem, "shocks") else normal
+        return Move(landing(shock), normal, jnp.ones_like(normal), landing)
+
+
+def drawn_shock(problem: Any, normal: Scalar) -> tuple[Array, Scalar]:
+    """The one of the problem's `shocks` at the same quantile as `normal`, and its probability."""
+    points, chances = map(jnp.asarray, problem.shocks())
+    index = jnp.sum(ndtr(normal) > jnp.cumsum(chances)[:-1])
+    return points[index], chances[index].astype(normal.dtype)
 
 
 class WithinPeriod(AbstractScheme):
     """One period of a periodic problem's continuous dynamics, with the control held."""
 
     scheme: AbstractScheme
+    honours: ClassVar[tuple[str, ...]] = FEATURES
     holds_reward: ClassVar[bool] = True
 
     def step(
@@ -128,4 +146,6 @@ class WithinPeriod(AbstractScheme):
         within = problem.within_period()
         assert within is not None
         held = Held(dynamics.control(dynamics.observe(state), time))
-        return self.scheme.step(Dynamics(within, held), state, time, dt, normal, noise)
+        return self.scheme.step(
+            Dynamics(within, held, steadies=False), state, time, dt, normal, noise
+        )

@@ -14,7 +14,7 @@ from .._errors import InputError
 from .._results import RESULTS
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
 from ._chunks import Chunks, Index, as_mesh, on_each_device, over_rounds, split
-from ._compile import all_finite, compiled
+from ._compile import all_finite, compiled, is_transformed
 from ._kernel import Kernel
 from ._memory import refuse_if_too_large
 from ._plan import Plan, make_plan
@@ -89,8 +89,8 @@ def simulate(
 
     Args:
         problem: A market, a game, or your own continuous or periodic problem.
-        policy: A JAX function of one state, or a `TimeDependent`. Its control is clipped to the
-            problem's bounds.
+        policy: A JAX function of one state, a `TimeDependent`, a `Schedule` or a `Stopping`. Its
+            control is clipped to those that the problem allows.
         start: The first state, or one for each path along a leading axis. If it is an array, its
             dtype is the simulation's; otherwise the problem's is.
         horizon: A length of time, or a whole number of periods. It cannot be traced.
@@ -112,7 +112,9 @@ def simulate(
     size = _result_bytes(plan, times.size, track_extremes)
     refuse_if_too_large(plan.paths, times.size, size, mesh)
     kernel = Kernel(plan, track_extremes=bool(track_extremes))
-    run, checks = _simulate(kernel, times, split(plan, plan.paths, mesh, chunk_size), mesh)
+    run, checks = _simulate(
+        kernel, times, split(plan, plan.paths, mesh, chunk_size), mesh, throw and is_transformed()
+    )
     return enforce(run, checks) if throw else run
 
 
@@ -137,7 +139,7 @@ def _result_bytes(plan: Plan, saves: int, track_extremes: bool) -> int:
 
 @compiled
 def _simulate(
-    kernel: Kernel, times: Float[Array, " times"], chunks: Chunks, mesh: Mesh | None
+    kernel: Kernel, times: Float[Array, " times"], chunks: Chunks, mesh: Mesh | None, strict: bool
 ) -> tuple[Run, list[Check]]:
     plan = kernel.plan
     position = jax.lax.stop_gradient(times / plan.dt)
@@ -149,9 +151,12 @@ def _simulate(
         size = chunks.rounds * chunks.size
         return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), outputs)
 
-    outputs = on_each_device(on_device, (kernel, save_steps), chunks, mesh)
-    reward, final_state, saved, extremes = jax.tree.map(lambda leaf: leaf[: plan.paths], outputs)
+    outputs = on_each_device(on_device, (kernel, save_steps), chunks, mesh, strict)
+    reward, final_state, saved, extremes, faults = jax.tree.map(
+        lambda leaf: leaf[: plan.paths], outputs
+    )
     checks = [*plan.checks(), *_time_checks(plan, position), all_finite((reward, final_state))]
+    checks += [] if faults is None else jax.tree.map(jnp.mean, faults).checks()
     result = first_failure(checks)
     return Run(reward, final_state, plan.time(save_steps), *saved, *extremes, result=result), checks
 
@@ -168,7 +173,8 @@ def _chunk(kernel: Kernel, save_steps: Array, chunks: Chunks, index: Index) -> A
     if final_extremes is not None and saved_extremes is not None:
         pairs = zip(final_extremes, saved_extremes, strict=True)
         extremes = [Extreme(*overall, *by_time) for overall, by_time in pairs]
-    return jax.vmap(lambda tally: kernel.total(tally))(last), final.state, saved, extremes
+    faults = None if last.ledger is None else last.ledger.faults
+    return jax.vmap(lambda tally: kernel.total(tally))(last), final.state, saved, extremes, faults
 
 
 def _time_checks(plan: Plan, position: Float[Array, " times"]) -> list[Check]:

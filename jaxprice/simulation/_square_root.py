@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from .._arrays import safe_sqrt
 from .._numerics._elementary import divide, logarithm, mean_decay, normal_to_exponential
 from ..control._solution import Scalar, State
-from ._dynamics import Dynamics, clip
+from ._dynamics import Dynamics, clip, faded
 from ._gamma import unit_gamma
 from ._noise import Noise, to_uniform
 from ._scheme import AbstractScheme, Move
@@ -94,7 +94,12 @@ class AbstractSquareRootScheme(AbstractScheme):
         drift, slope = _linearised(dynamics, state, time, dt)
         distance, drift = direction * (state - boundary), direction * drift
         law = step_law(distance, drift, slope, volatility, dt)
-        following = self.draw(law, direction * normal, noise)
+        lost = jnp.zeros_like(law.kept)
+        if dynamics.steadies:
+            # As in `Dynamics.steadied`: the spread's slope fades out within a step of the boundary.
+            layer = jnp.maximum(4 * law.root_scale**2, jnp.finfo(state.dtype).tiny)
+            lost = faded(law.kept, jnp.sqrt(jnp.minimum(law.kept / layer, 1)))
+        following = self.draw(law._replace(kept=law.kept - lost), direction * normal, noise) + lost
         landing = lambda surprise: boundary + direction * (law.mean + surprise)
         return Move(boundary + direction * following, following - law.mean, law.variance, landing)
 

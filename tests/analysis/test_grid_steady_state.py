@@ -83,7 +83,7 @@ def test_a_heavy_tail_keeps_its_variance():
         (Wells(stiffness=0.0), Rule(0.0, 0.0), "no_steady_state"),
         (Wells(stiffness=0.0, noise=0.0), Rule(0.1, 0.0), "no_steady_state"),
         (Wells(stiffness=0.0, noise=1.0, growth=1.6), Rule(0.0, -1.0), "no_steady_state"),
-        (Wells(noise=0.0), Rule(0.0, 1.0), "steady_band"),
+        (Wells(noise=0.0), Rule(0.0, 1.0), "several_attractors"),
         (Wells(stiffness=0.0, noise=0.0), Rule(50.0, -1.0), "successful"),
         (Wells(noise=0.0), Rule(0.0, -1.0), "successful"),
         (linear_market(), Rule(-0.3, 0.2), "state_leaves_region"),

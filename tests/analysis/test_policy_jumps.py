@@ -39,8 +39,8 @@ def exact_mean(target):
     return np.average(points, weights=np.exp(-(points**2) - 2 * np.abs(points - target)))
 
 
-# The derivative is first-order in the cell's width, and the 2-D grid has only 97 nodes an axis.
-@pytest.mark.parametrize(("shape", "tolerance"), [((), 1e-3), ((2,), 5e-2)])
+# The 2-D grid has only 97 nodes an axis.
+@pytest.mark.parametrize(("shape", "tolerance"), [((), 1e-3), ((2,), 3e-3)])
 def test_the_gradient_follows_a_jump(shape, tolerance):
     def mean(target):
         problem = Switch(target, (np.full(shape, -3.0), np.full(shape, 3.0)))

@@ -36,9 +36,13 @@ PARAMETERS = {"slope": 8.0, "gain": 5.0, "loss": 5.0, "adaptation": 0.5, "volati
     "high": np.inf,
 }
 
+# The solvers nest loops five deep, and XLA's passes over loops take a fifth of their compilation.
+_LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking"
+
 
 def quickly(function):
-    compiled = eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": _LOOP_PASSES}
+    compiled = eqx.filter_jit(function, compiler_options=options)
     return functools.wraps(function)(lambda *args: compiled(*as_arrays(args)))
 
 
@@ -70,7 +74,7 @@ def outcome(problem, solver=None, states=STATES, horizon=None, time=0.0):
 def solved(*args, **options):
     """The values and controls of a solution that must be successful."""
     solution, values, controls = outcome(*args, **options)
-    assert jp.RESULTS[solution.result] == ""
+    assert jp.RESULTS[solution.result] == "", (jp.RESULTS[solution.result], solution.stats)
     return np.asarray(values), np.asarray(controls)
 
 

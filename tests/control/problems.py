@@ -37,7 +37,10 @@ class Merton(jp.AbstractControlProblem):
 
 
 class Regulator(jp.AbstractControlProblem):
-    """dx = (motion x + push u) dt + noise dW, at a cost of |x|² + u²."""
+    """dx = (motion x + push u) dt + noise dW, at a cost of |x|² + u².
+
+    With a `bump`, the state costs nothing and earns exp(−|x|² / 2 bump²).
+    """
 
     motion: np.ndarray
     push: np.ndarray
@@ -45,6 +48,7 @@ class Regulator(jp.AbstractControlProblem):
     state_bounds: tuple
     discount_rate: float = 0.2
     control_bounds: tuple = (-np.inf, np.inf)
+    bump: float = 0.0
 
     def drift(self, state, control):
         return self.motion @ state + self.push * control
@@ -53,7 +57,8 @@ class Regulator(jp.AbstractControlProblem):
         return self.noise
 
     def reward(self, state, control):
-        return -(state @ state + control**2)
+        earned = jnp.exp(-(state @ state) / (2 * self.bump**2 + 1e-9))
+        return jnp.where(self.bump > 0, earned, -(state @ state)) - control**2
 
     def exact(self, states):
         """The values and the controls, from SciPy's Riccati solver."""

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
+from experiments._classics import Spender
 from jaxprice.neural._equation import best_control
 from jaxprice.neural._functions import Frame, LearnedValue
 from jaxprice.neural._network import ShallowNetwork, pack
@@ -134,3 +135,9 @@ def test_games_are_refused(solver):
     game = jp.Oligopoly([linear_market()] * 2, [[0, 1], [1, 0]])
     with pytest.raises(jp.InputError, match="equilibrium"):
         jp.solve(game, solver(key=KEY))
+
+
+@both
+def test_a_limit_that_binds_is_reported(solver):
+    solution = jp.solve(Spender(), solver(key=KEY, steps=64, polish=False), throw=False)
+    assert solution.result == jp.RESULTS.limit_binds

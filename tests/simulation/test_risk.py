@@ -14,7 +14,9 @@ SPREAD = np.array([1.0, 0.5])
 @pytest.fixture(scope="module")
 def brownian():
     options = {"paths": PATHS, "key": KEY, "save_at": [1.0, 0.25], "track_extremes": True}
-    return jp.simulate(Drifting(SPREAD, np.zeros(2)), Affine(0.0), 0.0, 1.0, 0.01, **options)
+    return jp.simulate(
+        Drifting(np.diag(SPREAD), np.zeros(2)), Affine(0.0), 0.0, 1.0, 0.01, **options
+    )
 
 
 def test_fan_matches_the_normal_quantiles(brownian):

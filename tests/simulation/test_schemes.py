@@ -201,7 +201,9 @@ def test_diffrax_solvers_agree_on_the_ito_process(solver):
 def test_solver_that_needs_levy_areas():
     spread, scheme = np.array([0.03, 0.02]), jp.Diffrax(diffrax.ShARK())
     options = {"paths": 40_000, "key": KEY, "scheme": scheme}
-    run = jp.simulate(Drifting(spread, np.zeros(2)), Affine(0.0, -1.0), 0.0, 2.0, 0.25, **options)
+    run = jp.simulate(
+        Drifting(np.diag(spread), np.zeros(2)), Affine(0.0, -1.0), 0.0, 2.0, 0.25, **options
+    )
     # At this step Euler's variance is 15% too high.
     assert_mean((run.final_state / spread) ** 2, -np.expm1(-4) / 2)
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import as_box
+from .._model import watches_limits
 from .._problem import AbstractControlProblem
 from .._solution import Scalar, State
 
@@ -56,6 +57,10 @@ class Player(AbstractControlProblem):
     @property
     def is_piecewise_quadratic(self) -> bool:
         return self.game.is_piecewise_quadratic
+
+    @property
+    def _stays_within_limits(self) -> bool:
+        return not watches_limits(self.game)
 
     def state_limits(self) -> tuple[Any, Any]:
         return self.game.state_limits()

@@ -1,5 +1,4 @@
 import dataclasses
-import functools
 import math
 from dataclasses import KW_ONLY
 
@@ -13,24 +12,24 @@ from ..._arrays import as_float
 from ..._checks import require_count
 from ..._numerics._implicit import without_gradient
 from .._model import AbstractProblem
+from .._options import optional_sizes, per_axis
 from .._solution import Horizon, Scalar, Solution
 from ._breakpoints import aligned_breaks
 from ._discretisation import Equation, Solved, differentiable, iterate_policies, unsolved
 from ._elements import ChebyshevAxis, Elements
-from ._functions import Stationary
+from ._functions import GridValue, Stationary
 from ._hamiltonian import Chooser
 from ._interpolation import Mesh
 from ._solver import (
     AbstractGridSolver,
+    difference,
     discount_rate,
-    optional_sizes,
-    per_axis,
     working_dtype,
 )
 from ._spacing import Layout
 from ._stencil import Stencil
 from ._time_stepping import march
-from ._trial_solves import MOST_PILOT_NODES, Pilot, leakage
+from ._trial_solves import MOST_PILOT_NODES, Pilot, carry_over
 
 # Degree and pieces along each axis, by the number of axes and by whether there is a horizon.
 _SIZES = {
@@ -56,8 +55,8 @@ class Collocation(AbstractGridSolver):
     solution chooses the domain and gives the first guess. A horizon is crossed by implicit,
     fourth-order steps.
 
-    `Solution.stats` has `steps`, the number of Newton steps, and `boundary_error`, a bound on the
-    share of the value that is owed to where the grid stops.
+    `Solution.stats` has `steps`, the number of Newton steps, and the `value_error` and
+    `boundary_error` of `FiniteDifference`. The second resolution has another degree.
 
     Attributes:
         degree: Of each piece: one number, or one for each axis. By default 14, 8 and 10 in 1, 2
@@ -66,11 +65,14 @@ class Collocation(AbstractGridSolver):
             The linear equations are dense, with Π (degree · pieces + 1) unknowns.
         domain: `(low, high)`, in place of the problem's `state_bounds`.
         tolerance: The largest `residual` that counts as success. By default 1e-6 in 1 dimension
-            with no horizon, in float64. Otherwise it is that of `FiniteDifference`.
+            with no horizon, in float64. Otherwise 0.01 in 1 dimension and 0.05 in more. It
+            also bounds `value_error`, as for `FiniteDifference`.
         time_steps: For a finite horizon. By default 200 in 1 dimension and 64 in more.
         candidates: The number of evenly spaced controls from which the search starts.
         max_steps: The most Newton steps on one grid, for each time step if there is a horizon.
     """
+
+    honours = ("time", "feasible_controls")
 
     _: KW_ONLY
     degree: int | tuple[int, ...] | None = eqx.field(
@@ -97,21 +99,29 @@ class Collocation(AbstractGridSolver):
             for a, b in zip(degrees, pieces, strict=True)
         )
         leak = jnp.minimum(tolerance, default) * 1e-3
-        chooser, pilot = self._plan(problem, horizon, None, coarse, leak)
+        chooser, pilot = self._plan(problem, horizon, None, coarse, leak, smooth=True)
         rate = discount_rate(problem)
         shares = [jnp.asarray(np.linspace(0, 1, n + 1), rate.dtype) for n in pieces]
+
+        def other_degree(shares: list[Array]) -> Elements:
+            others = tuple(degree - 2 if degree >= 6 else degree + 1 for degree in degrees)
+            return Elements(chooser, _mesh(pilot.layout, shares, others))
 
         if horizon is not None:
             scheme = Elements(chooser, _mesh(pilot.layout, shares, degrees))
             steps = _TIME_STEPS[axes] if self.time_steps is None else self.time_steps
             length, steps = jnp.asarray(horizon, rate.dtype), require_count("time_steps", steps, 8)
-            table, doubt, _, steps = march(scheme, length, steps, 4, (self.max_steps, 1e-9), None)
-            stencil, length = without_gradient((Stencil(chooser, pilot.mesh), length))
-            rough, _, leaked, _ = march(
-                stencil, length, 24, 1, (60, 1e-4), functools.partial(leakage, stencil, length)
-            )
+            stencil, fixed = without_gradient((Stencil(chooser, pilot.mesh), length))
+            rough, _, _, audit, widening = march(stencil, fixed, 24, 1, (60, 1e-4), audited=True)
+            assert audit is not None
+            chooser = dataclasses.replace(chooser, widening=widening)  # pyright: ignore
+            scheme, other = scheme.choosing(chooser), other_degree(shares).choosing(chooser)
+            second = march(
+                without_gradient(other), fixed, max(steps // 3, 8), 4, (self.max_steps, 1e-7)
+            ).history
+            table, doubt, steps = march(scheme, length, steps, 4, (self.max_steps, 1e-9))[:3]
             monotone = rough.levels[-1] + pilot.mesh.resample(rough.values[-1], scheme.mesh)
-            leaked = pilot.carry_over(leaked, scheme.mesh)
+            leaked = carry_over(pilot.mesh, audit[0], scheme.mesh)
             values = table.levels[-1] + table.values[-1]
         else:
             solved = None
@@ -128,12 +138,20 @@ class Collocation(AbstractGridSolver):
             table = Stationary(pilot.level, differentiable(equation, solved))
             doubt, steps = solved.doubt, solved.steps
             values, monotone = pilot.level + solved.values, pilot.level + guess
+            other = other_degree(shares)
+            start = scheme.mesh.resample(solved.values, other.mesh)
+            again = iterate_policies(
+                Equation(other, rate, equation.source, pilot.level), start, 1, 0
+            )
+            second = Stationary(pilot.level, again.values)
 
         # The equation has other roots than the value, and only a monotone scheme is sure to miss
         # them. They lie far off, so a coarse one can tell.
         largest = lambda nodal: jnp.max(jnp.abs(nodal) * scheme.mesh.wanted())
         astray = largest(values - monotone) > largest(monotone) / 2 + largest(values) / 4
-        errors = (jnp.where(astray, 1, doubt), leaked)
+        # Two degrees lower, the error is several times larger even at a kink.
+        apart = difference(GridValue(scheme.mesh, table), GridValue(other.mesh, second)) / 2
+        errors = (jnp.where(astray, 1, doubt), leaked, apart)
         return self._conclude(
             scheme, table, pilot, errors, tolerance, {"steps": steps}, allow_corners=False
         )
@@ -170,7 +188,7 @@ def _align(
         return shares, moved, scheme.mesh, solved, turn + 1, going
 
     mesh = _mesh(pilot.layout, [even], degrees)
-    nothing = unsolved(jnp.zeros_like(mesh.axes[0].nodes), chooser.problem.control_shape, 3)
+    nothing = unsolved(Elements(chooser, mesh), jnp.zeros_like(mesh.axes[0].nodes))
     start = (even, even, mesh, nothing, jnp.array(0), jnp.array(True))
     shares, _, _, solved, _, _ = jax.lax.while_loop(lambda carry: carry[-1], again, start)
     return shares, solved

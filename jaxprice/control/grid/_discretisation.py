@@ -7,15 +7,17 @@ level is large and would take all of float32's digits.
 """
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics._implicit import implicit, without_gradient
-from .._solution import Scalar
+from .._accuracy import usual_size
+from .._model import gives, possible_jumps
+from .._solution import Scalar, State
 from ._hamiltonian import AbstractSite, Chooser, Local
 from ._interpolation import Mesh
 from ._interpolation import Nodal as Nodal
@@ -23,7 +25,32 @@ from ._interpolation import Nodal as Nodal
 Controls = Float[Array, "nodes *control"]
 
 # How much dearer it is to leave the grid than any plausible slope of the value.
-_WALL = 1e3
+WALL = 1e3
+
+
+class Rows(NamedTuple):
+    """The equations' Jacobian under given controls.
+
+    Attributes:
+        coefficients: What multiplies each of the scheme's derivatives.
+        landings: The nodes that each node's jumps land on, and the rate of landing on each.
+        stopped: Where stopping is best. Those rows have no other entries.
+        sizes: The size of the value at each node, in which to measure an iterative solve's error.
+    """
+
+    coefficients: list[Nodal]
+    landings: tuple[Int[Array, "nodes k"], Float[Array, "nodes k"]] | None
+    stopped: Bool[Array, " nodes"] | None
+    sizes: Nodal
+
+
+class _Table(eqx.Module):
+    mesh: Mesh
+    values: Nodal
+
+    def __call__(self, state: State) -> Scalar:
+        index, weight = self.mesh.corners(state)
+        return jnp.sum(self.values[index] * weight)
 
 
 class AbstractDiscretisation(eqx.Module):
@@ -42,18 +69,56 @@ class AbstractDiscretisation(eqx.Module):
         """For each axis, 1 where the state may not rise, −1 where it may not fall, else 0."""
 
     @abc.abstractmethod
-    def solve_linear(self, coefficients: list[Nodal], rate: Scalar, target: Nodal) -> Nodal:
-        """Solve rate · V − Σ coefficient · derivative(V) = target."""
+    def solve_linear(self, rows: Rows, rate: Scalar, target: Nodal, rough: bool = False) -> Nodal:
+        """Solve rate · V − flow(V) = target. A `rough` answer has no derivative, and few digits."""
 
     @property
     @abc.abstractmethod
     def terms(self) -> int:
         """The number of derivatives."""
 
+    @property
+    def may_cycle(self) -> Array | bool:
+        """Whether policy iteration may cycle or diverge, as it cannot if all is monotone."""
+        return False
+
+    def blended(self, values: Nodal, sharpness: Scalar) -> "AbstractDiscretisation":
+        """The scheme, fitted to where `values` are smooth, if it makes use of that."""
+        return self
+
+    def choosing(self, chooser: Chooser) -> "AbstractDiscretisation":
+        return eqx.tree_at(lambda scheme: scheme.chooser, self, chooser)
+
+    def knowing(self, values: Nodal) -> "AbstractDiscretisation":
+        chooser = self.chooser.knowing(_Table(self.mesh, values))
+        return self if chooser is self.chooser else self.choosing(chooser)
+
+    def landings(self, controls: Controls) -> tuple[Array, Array] | None:
+        def from_node(state: State, control: Array) -> tuple[Array, Array]:
+            jumps = possible_jumps(self.chooser.problem, state, control)
+            index, weight = jax.vmap(self.mesh.corners)(jumps.states)
+            return index.ravel(), (jumps.rates[:, None] * weight).ravel()
+
+        if not gives(self.chooser.problem, "jumps"):
+            return None
+        index, rates = jax.vmap(from_node)(self.sites.state, controls)
+        # A spare node reads a jump's gain off real nodes, so its own value has no part in it.
+        return index, jnp.where(self.mesh.spare()[:, None], 0, rates)
+
+    def flow(self, rows: Rows, values: Nodal) -> Nodal:
+        """The rows' expected change in `values` per unit of time."""
+        flow: Any = sum(
+            a * b for a, b in zip(rows.coefficients, self.derivatives(values), strict=True)
+        )
+        if rows.landings is not None:
+            flow += jnp.sum(rows.landings[1] * (values[rows.landings[0]] - values[:, None]), 1)
+        return flow
+
     def locals(self, values: Nodal, level: Scalar) -> Local:
         derivatives = self.derivatives(values)
         wanted = self.mesh.layout.region.wanted
         table, walls = jax.lax.stop_gradient(values).reshape(self.mesh.shape), []
+        noise_walls, closed = [], self.mesh.layout.closed
         size = jnp.abs(level) + jnp.abs(table)
         for axis, (states, side) in enumerate(
             zip(self.mesh.axis_states(), self.outward(), strict=True)
@@ -66,8 +131,17 @@ class AbstractDiscretisation(eqx.Module):
                 high / (states[-1] - states[-2]),
             )
             steep = slope + size / (wanted[1, axis] - wanted[0, axis])
-            walls.append(jax.lax.stop_gradient(_WALL * side * steep.ravel()))
-        return Local(self.sites, derivatives, walls)
+            walls.append(jax.lax.stop_gradient(WALL * side * steep.ravel()))
+            gaps = (
+                closed[0, axis] / (states[1] - states[0]),
+                closed[1, axis] / (states[-1] - states[-2]),
+            )
+            noise_walls.append(
+                jax.lax.stop_gradient(jnp.abs(walls[-1]) * jnp.where(side < 0, *gaps))
+            )
+        return Local(
+            self.sites, derivatives, walls, noise_walls if self.chooser.moves_noise else []
+        )
 
     def rows(self, local: Local, controls: Controls, needed: Nodal) -> tuple[Nodal, list[Nodal]]:
         """Each node's reward and coefficients, given its best control and the H that it needs."""
@@ -88,12 +162,30 @@ class Equation(eqx.Module):
     source: Nodal | Scalar
     level: Scalar
 
-    def linearised(self, local: Local, values: Nodal, controls: Controls) -> tuple[Nodal, list]:
-        """The equation's error at each node, and the coefficients of its Jacobian."""
-        needed = self.rate * values - self.source
-        reward, coefficients = self.scheme.rows(local, controls, needed)
-        flow = sum(a * b for a, b in zip(coefficients, local.derivatives, strict=True))
-        return needed - reward - flow, coefficients
+    def linearised(
+        self, local: Local, values: Nodal, controls: Controls, stopped: Array | None = None
+    ) -> tuple[Nodal, Rows]:
+        """The equation's error at each node, and its Jacobian. `stopped` is found if not given."""
+        scheme, needed = self.scheme.knowing(values), self.rate * values - self.source
+        reward, coefficients = scheme.rows(local, controls, needed)
+        error = (
+            needed
+            - reward
+            - sum(a * b for a, b in zip(coefficients, local.derivatives, strict=True))
+        )
+        landings, problem = self.scheme.landings(controls), scheme.chooser.problem
+        sizes = jnp.abs(values) + usual_size(self.level + values, scheme.mesh.wanted())
+        if gives(problem, "stopping_reward"):
+            taken = jax.vmap(problem.stopping_reward)(scheme.sites.state).astype(values.dtype)
+            gap = self.rate * (values + (self.level - taken))
+            if stopped is None:
+                # Where waiting costs nothing but rounding, the controller waits.
+                rounding = jnp.finfo(gap.dtype).eps ** 0.83 * self.rate * sizes
+                stopped = gap + rounding < error
+            error = jnp.where(stopped, gap, error)
+            coefficients = [jnp.where(stopped, 0, coefficient) for coefficient in coefficients]
+            landings = landings and (landings[0], jnp.where(stopped[:, None], 0, landings[1]))
+        return error, Rows(coefficients, landings, stopped, jax.lax.stop_gradient(sizes))
 
 
 class Solved(eqx.Module):
@@ -101,17 +193,23 @@ class Solved(eqx.Module):
 
     values: Nodal
     controls: Controls
-    coefficients: list[Nodal]
+    rows: Rows
     doubt: Nodal
     steps: Int[Array, ""]
 
 
-def unsolved(guess: Nodal, control_shape: tuple[int, ...], terms: int) -> Solved:
-    zeros, controls = jnp.zeros_like(guess), jnp.zeros(guess.shape + control_shape, guess.dtype)
-    return Solved(guess, controls, [zeros] * terms, zeros + 1, jnp.array(0))
+def unsolved(scheme: AbstractDiscretisation, guess: Nodal) -> Solved:
+    problem, zeros = scheme.chooser.problem, jnp.zeros_like(guess)
+    controls = jnp.zeros(guess.shape + problem.control_shape, guess.dtype)
+    landings = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: scheme.landings(controls)))
+    stopped = zeros > 0 if gives(problem, "stopping_reward") else None
+    rows = Rows([zeros] * scheme.terms, landings, stopped, zeros + 1)
+    return Solved(guess, controls, rows, zeros + 1, jnp.array(0))
 
 
-def iterate_policies(equation: Equation, guess: Nodal, max_steps: int, accuracy: float) -> Solved:
+def iterate_policies(
+    equation: Equation, guess: Nodal, max_steps: int | Array, accuracy: float
+) -> Solved:
     """Policy iteration, which is Newton's method here. No derivative.
 
     It stops after a step smaller than `accuracy`, or when only rounding keeps it moving.
@@ -124,26 +222,30 @@ def iterate_policies(equation: Equation, guess: Nodal, max_steps: int, accuracy:
     def step(carry: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
         last, previous, _ = carry
         local = scheme.locals(last.values, equation.level)
-        controls = jax.lax.optimization_barrier(jax.vmap(scheme.chooser.best)(local))
-        error, coefficients = equation.linearised(local, last.values, controls)
-        change = scheme.solve_linear(coefficients, equation.rate, error)
+        chooser = scheme.knowing(last.values).chooser
+        controls = jax.lax.optimization_barrier(jax.vmap(chooser.best)(local))
+        error, rows = equation.linearised(local, last.values, controls)
+        change = scheme.solve_linear(rows, equation.rate, error, rough=True)
         values = last.values - change
         sizes = jnp.abs(values) + jnp.abs(equation.level)
         floor = geometric_mean(sizes, wanted) * 1e-3 + jnp.finfo(values.dtype).tiny
         doubt = jnp.abs(change) / (sizes + floor)
         largest = doubt.max()
-        stalled = (largest < 3 * eps**0.5) & (largest >= previous)
+        cycling = scheme.may_cycle & ((largest < 1e-4) & (last.steps > 6) | (largest > 1e3))
+        stalled = ((largest < 3 * eps**0.5) | cycling) & (largest >= previous)
         going = (largest > accuracy) & ~stalled & (last.steps + 1 < max_steps)
-        return Solved(values, controls, coefficients, doubt, last.steps + 1), largest, going
+        return Solved(values, controls, rows, doubt, last.steps + 1), largest, going
 
-    start = unsolved(guess, scheme.chooser.problem.control_shape, scheme.terms)
+    start = unsolved(scheme, guess)
     carry = (start, jnp.array(jnp.inf, guess.dtype), jnp.array(True))
     return jax.lax.while_loop(lambda carry: carry[2], step, carry)[0]
 
 
 def differentiable(equation: Equation, solved: Solved) -> Nodal:
     """The solved values, with derivatives from the discrete equation."""
-    return implicit(solved.values, (equation, solved.controls), _error, _solve_jacobian)
+    return implicit(
+        solved.values, (equation, solved.controls, solved.rows.stopped), _error, _solve_jacobian
+    )
 
 
 def geometric_mean(sizes: Array, counted: Array) -> Scalar:
@@ -152,12 +254,12 @@ def geometric_mean(sizes: Array, counted: Array) -> Scalar:
     return jnp.where(counted.any(), jnp.exp(logarithms.sum() / jnp.maximum(counted.sum(), 1)), 0)
 
 
-def _linearised(values: Nodal, args: Any) -> tuple[Nodal, list[Nodal]]:
-    equation, found = args
+def _linearised(values: Nodal, args: Any) -> tuple[Nodal, Rows]:
+    equation, found, stopped = args
     local = equation.scheme.locals(values, equation.level)
     # The envelope theorem does not excuse a control that is held by a moving bound or kink.
-    controls = jax.vmap(equation.scheme.chooser.attach)(local, found)
-    return equation.linearised(local, values, controls)
+    controls = jax.vmap(equation.scheme.knowing(values).chooser.attach)(local, found)
+    return equation.linearised(local, values, controls, stopped)
 
 
 def _error(values: Nodal, args: Any) -> Nodal:
@@ -165,10 +267,11 @@ def _error(values: Nodal, args: Any) -> Nodal:
 
 
 def _solve_jacobian(values: Nodal, args: Any, target: Nodal) -> Nodal:
-    scheme, rate, coefficients = args[0].scheme, args[0].rate, _linearised(values, args)[1]
-    change = scheme.solve_linear(coefficients, rate, target)
+    scheme, rate, rows = args[0].scheme, args[0].rate, _linearised(values, args)[1]
+    change = scheme.solve_linear(rows, rate, target)
     if values.dtype == jnp.float64:
         return change
     # In float32 the matrix's diagonal keeps few of the discount rate's digits.
-    flow = sum(a * b for a, b in zip(coefficients, scheme.derivatives(change), strict=True))
-    return change + scheme.solve_linear(coefficients, rate, target - rate * change + flow)
+    return change + scheme.solve_linear(
+        rows, rate, target - rate * change + scheme.flow(rows, change)
+    )

@@ -17,7 +17,7 @@ from numpy.polynomial import chebyshev
 from ..._numerics._polynomials import chebyshev_basis
 from .._model import AbstractContinuousModel
 from .._solution import Control, Scalar, State
-from ._discretisation import AbstractDiscretisation, Nodal
+from ._discretisation import AbstractDiscretisation, Nodal, Rows
 from ._hamiltonian import AbstractSite, Chooser, Local, axis_pairs, controls_at_drifts, dynamics
 from ._interpolation import AbstractAxis, Mesh, Weights
 
@@ -174,10 +174,10 @@ class Elements(AbstractDiscretisation):
             for axis, count in enumerate(self.mesh.shape)
         ]
 
-    def solve_linear(self, coefficients: list[Nodal], rate: Scalar, target: Nodal) -> Nodal:
+    def solve_linear(self, rows: Rows, rate: Scalar, target: Nodal, rough: bool = False) -> Nodal:
         identities = [jnp.eye(count, dtype=target.dtype) for count in self.mesh.shape]
         matrix = rate * jnp.eye(target.size, dtype=target.dtype)
-        for coefficient, operator in zip(coefficients, self.operators, strict=True):
+        for coefficient, operator in zip(rows.coefficients, self.operators, strict=True):
             factors = [operator.get(axis, same) for axis, same in enumerate(identities)]
             matrix -= coefficient[:, None] * functools.reduce(jnp.kron, factors)
         # Rows differ in size by many orders, which would mislead the pivoting.

@@ -7,17 +7,23 @@ derivatives of the value, which do not.
 """
 
 import abc
+import dataclasses
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
+from ..._numerics._dependence import depends
 from ..._numerics._implicit import without_gradient
 from ..._numerics._maximise import polish, search_parabolas, with_derivatives
-from .._model import AbstractContinuousModel
+from .._model import AbstractContinuousModel, gives, loading_matrix, possible_jumps, watches_limits
 from .._search import ControlSearch
 from .._solution import Control, Scalar, State
+from .._time import frozen_at
 
 
 def axis_pairs(dimensions: int) -> list[tuple[int, int]]:
@@ -30,7 +36,7 @@ def dynamics(
     """The drift and the variance along each axis, and the covariance of each pair of axes."""
     size = state.size
     drift = jnp.broadcast_to(problem.drift(state, control), state.shape).astype(state.dtype)
-    loading = jnp.reshape(problem.diffusion(state, control), (size, -1)).astype(state.dtype)
+    loading = loading_matrix(problem, state, control).astype(state.dtype)
     # Sums of scalars, as these fuse with their neighbours and a matrix product does not.
     rows = [list(row) for row in loading]
     product = lambda i, j: sum(a * b for a, b in zip(rows[i], rows[j], strict=True))
@@ -64,6 +70,13 @@ class ExactSite(AbstractSite):
     """The equation itself. The derivatives are the slopes, the curvatures and the mixed ones."""
 
     state: State
+    walled: bool = eqx.field(static=True, default=False)
+
+    def scheme_kinks(
+        self, problem: AbstractContinuousModel, low: Scalar, high: Scalar
+    ) -> list[Scalar]:
+        at_rest = [(jnp.zeros_like(low),)] * self.state.size
+        return controls_at_drifts(problem, self.state, low, high, at_rest) if self.walled else []
 
     def coefficients(self, problem: AbstractContinuousModel, control: Control) -> list[Scalar]:
         drifts, variances, covariances = dynamics(problem, self.state, control)
@@ -76,11 +89,14 @@ class Local(eqx.Module):
     Attributes:
         walls: For each axis, a price on drift. It is large and positive at the top of the grid and
             large and negative at the bottom, and applies only to drift that would leave.
+        noise_walls: For each axis, a price on variance at a limit, if the control moves the noise.
+            Reflected noise would otherwise be a way to be paid for nothing.
     """
 
     site: AbstractSite
     derivatives: list[Scalar]
     walls: list[Scalar]
+    noise_walls: list[Scalar] = eqx.field(default_factory=list)
 
     def terms(self, problem: AbstractContinuousModel, control: Control) -> list[Scalar]:
         coefficients = self.site.coefficients(problem, control)
@@ -96,38 +112,105 @@ def merit(control: Control, args: tuple[AbstractContinuousModel, Local]) -> Scal
         total += coefficient * derivative
     for drift, wall in zip(coefficients, local.walls, strict=False):
         total -= jnp.maximum(drift * wall, 0)
+    if local.noise_walls:
+        variances = dynamics(problem, local.site.state, control)[1]
+        total -= sum(a * b for a, b in zip(variances, local.noise_walls, strict=True))
     return total
+
+
+class _WithJumps(eqx.Module):
+    """A problem whose reward includes Σ rate · (reward + V(landing) − V(state)) over its jumps."""
+
+    problem: Any
+    worth: Callable[[State], Scalar]
+    changes: Float[Array, " k"] | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or name in ("problem", "worth", "changes"):
+            raise AttributeError(name)
+        return getattr(self.problem, name)
+
+    def at_state(self, state: State) -> "_WithJumps":
+        """Where the control moves only the rates, a search need not look the values up again."""
+        control = jnp.zeros(self.problem.control_shape, state.dtype)
+        if depends(lambda control: self.problem.jumps(state, control).states, control):
+            return self
+        return _WithJumps(self.problem, self.worth, self._changes(state, control))
+
+    def _changes(self, state: State, control: Control) -> Float[Array, " k"]:
+        landings = possible_jumps(self.problem, state, control).states
+        values = jax.vmap(self.worth)(jnp.concatenate([state[None], landings]))
+        return values[1:] - values[0]
+
+    def reward(self, state: State, control: Control) -> Scalar:
+        jumps = possible_jumps(self.problem, state, control)
+        changes = self._changes(state, control) if self.changes is None else self.changes
+        flows = list(jumps.rates * (jumps.rewards + changes))
+        return sum(flows, jnp.asarray(self.problem.reward(state, control), state.dtype))
 
 
 class Chooser(ControlSearch):
     """Finds the control that maximises the Hamiltonian at one site."""
 
+    def at(self, time: Scalar) -> "Chooser":
+        return dataclasses.replace(self, problem=frozen_at(self.problem, time))  # pyright: ignore
+
+    def knowing(self, worth: Callable[[State], Scalar]) -> "Chooser":
+        """With the value, which jumps need at other states than the site's."""
+        if not gives(self.problem, "jumps"):
+            return self
+        return dataclasses.replace(self, problem=_WithJumps(self.problem, worth))  # pyright: ignore
+
+    @property
+    def moves_noise(self) -> bool:
+        state, control = (
+            jnp.zeros(s) for s in (self.problem.state_shape, self.problem.control_shape)
+        )
+        return depends(lambda control: self.problem.diffusion(state, control), control)
+
     def best(self, local: Local) -> Control:
         """The best control, well enough for the Hamiltonian's value. No derivative."""
-        chooser, local = without_gradient((self, local))
+        chooser, local = without_gradient((self._at_site(local), local))
         args = (chooser.problem, local)
         if chooser.controls is None and self._is_exact:
             low, high, *kinks = chooser._corners(local)
             return search_parabolas(merit, args, low, high, kinks)
-        return chooser.find(merit, args, local.site.state, close_peaks=True)
+        state, walls = local.site.state, local.walls
+        if (
+            chooser.controls is None
+            and chooser.problem.control_shape
+            and walls
+            and watches_limits(chooser.problem)
+        ):
+            sides = jnp.sign(jnp.stack(walls))
+            leaving = lambda u: sides * jnp.stack(dynamics(chooser.problem, state, u)[0])
+            return chooser.find_within(merit, args, state, leaving)
+        return chooser.find(merit, args, state, close_peaks=True)
 
     def attach(self, local: Local, found: Control) -> Control:
         """`found`, with the derivatives of the best control."""
         if self.controls is not None:
             return found
-        args, corners = (self.problem, local), self._corners(local)
+        args, corners = (self._at_site(local).problem, local), self._corners(local)
         return with_derivatives(merit, args, found, corners, hidden_kinks=not self._is_exact)
 
     def __call__(self, local: Local) -> Control:
         """The best control, to full precision and with derivatives."""
+        self = self._at_site(local)
         found = self.best(local)
         if self.controls is None and not self._is_exact:
             found = polish(merit, (self.problem, local), found, self._corners(local))
         return self.attach(local, found)
 
+    def _at_site(self, local: Local) -> "Chooser":
+        if not isinstance(self.problem, _WithJumps) or self.problem.changes is not None:
+            return self
+        return dataclasses.replace(self, problem=self.problem.at_state(local.site.state))  # pyright: ignore
+
     @property
     def _is_exact(self) -> bool:
-        return self.problem.is_piecewise_quadratic and not self.problem.control_shape
+        plain = not (self.problem.control_shape or gives(self.problem, "jumps"))
+        return plain and self.problem.is_piecewise_quadratic
 
     def _corners(self, local: Local) -> list[Any]:
         corners = self.corners(local.site.state)
@@ -141,9 +224,9 @@ def controls_at_drifts(
     state: State,
     low: Scalar,
     high: Scalar,
-    targets: list[tuple[Scalar, Scalar]],
+    targets: list[tuple[Scalar, ...]],
 ) -> list[Scalar]:
-    """The controls at which each axis's drift, which is affine in them, meets its two targets."""
+    """The controls at which each axis's drift, which is affine in them, meets its targets."""
     controls = []
     at_low, at_high = dynamics(problem, state, low)[0], dynamics(problem, state, high)[0]
     for start, end, pair in zip(at_low, at_high, targets, strict=True):

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from ..._numerics._points import tensor_points
 from .._solution import Scalar, State
 from ._hamiltonian import axis_pairs
+from ._region import Region
 from ._spacing import Layout
 
 Nodal = Float[Array, " nodes"]
@@ -22,6 +23,12 @@ class AbstractAxis(eqx.Module):
     """The nodes along one axis, in the layout's coordinates."""
 
     nodes: eqx.AbstractVar[Float[Array, " nodes"]]
+
+    def cell_ends(self, table: Array, axis: int = 0) -> tuple[Array, Array]:
+        """A table's entries at the first and at the last node of each cell."""
+        ends = (0, -1), (1, None)
+        first, last = (jax.lax.slice_in_dim(table, *end, axis=axis) for end in ends)
+        return first, last
 
     @abc.abstractmethod
     def weights(self, coordinate: Scalar, share: Scalar) -> tuple[Int[Array, ""], Weights]:
@@ -85,6 +92,25 @@ class CubicAxis(AbstractAxis):
         return jnp.vectorize(along, signature="(n)->(m)")(table)
 
 
+class IntegerAxis(AbstractAxis):
+    """Each whole value is a cell of its own, and nothing has a slope."""
+
+    nodes: Float[Array, " nodes"]
+
+    def cell_ends(self, table: Array, axis: int = 0) -> tuple[Array, Array]:
+        return table, table
+
+    def weights(self, coordinate: Scalar, share: Scalar) -> tuple[Int[Array, ""], Weights]:
+        one = jnp.ones(1, coordinate.dtype)
+        return jnp.round(coordinate - self.nodes[0]).astype(jnp.int32), (one, 0 * one, 0 * one)
+
+    def at_middles(self, table: Float[Array, "*rest nodes"]) -> tuple[Array, Array, Array]:
+        return table, jnp.zeros_like(table), jnp.zeros_like(table)
+
+    def resample(self, table: Float[Array, "*rest nodes"], places: Array, shares: Array) -> Array:
+        return table
+
+
 class Mesh(eqx.Module):
     """A tensor grid. Arrays over its nodes are flat, with the last axis running fastest."""
 
@@ -103,7 +129,23 @@ class Mesh(eqx.Module):
         return jax.lax.broadcast_in_dim(along, self.shape, (axis,)).ravel()
 
     def states(self, state_shape: tuple[int, ...]) -> Float[Array, "nodes *state"]:
-        return tensor_points(self.axis_states()).reshape(-1, *state_shape)
+        return self._points(self.axis_states(), state_shape)
+
+    def _points(self, along: list[Array], state_shape: tuple[int, ...]) -> Array:
+        # An integer axis may hold more values than can exist. The spare ones are never reached.
+        region = self.layout.region
+        along = [
+            x if whole is None else jnp.minimum(x, top)
+            for x, whole, top in zip(along, region.whole, region.limits[1], strict=True)
+        ]
+        return tensor_points(along).reshape(-1, *state_shape)
+
+    def spare(self) -> Array:
+        """Marks the nodes of an integer axis that lie beyond its limit."""
+        region, marks = self.layout.region, jnp.zeros(self.shape, bool).ravel()
+        for axis in np.flatnonzero(region.is_whole).tolist():
+            marks |= self.spread(self.axes[axis].nodes > region.limits[1, axis], axis)
+        return marks
 
     def wanted(self) -> Array:
         """Marks the nodes of the cells that meet the wanted region."""
@@ -111,6 +153,8 @@ class Mesh(eqx.Module):
         for axis, states in enumerate(self.axis_states()):
             padded = jnp.pad(states, 1, mode="edge")
             meets = (padded[2:] > wanted[0, axis]) & (padded[:-2] < wanted[1, axis])
+            if self.layout.region.whole[axis] is not None:
+                meets = (states >= wanted[0, axis]) & (states <= wanted[1, axis])
             marks &= self.spread(meets, axis)
         return marks
 
@@ -137,7 +181,7 @@ class Mesh(eqx.Module):
         patch = jax.lax.dynamic_slice(table, [*row, *starts], [1] * len(row) + widths)
         patch = patch.reshape(widths)
         # Differences keep the digits that a large common part would cancel.
-        base = jax.lax.stop_gradient(patch[(1,) * size])
+        base = jax.lax.stop_gradient(patch[tuple(min(1, width - 1) for width in widths)])
 
         def derivative(*axes: int) -> Scalar:
             reduced = patch - base
@@ -150,18 +194,38 @@ class Mesh(eqx.Module):
         pairs = [*((i, i) for i in range(size)), *axis_pairs(size)]
         return value, [*slopes, *(derivative(*pair) for pair in pairs)]
 
+    def corners(self, state: State) -> tuple[Int[Array, " corners"], Float[Array, " corners"]]:
+        """The nodes around a state, and their weights in a straight line, which are never negative.
+
+        Beyond the grid they are those of its nearest point.
+        """
+        index, weight = jnp.zeros(1, jnp.int32), jnp.ones(1, state.dtype)
+        for i, (axis, states) in enumerate(zip(self.axes, self.axis_states(), strict=True)):
+            place, count = state.reshape(-1)[i], states.size
+            place = jnp.where(
+                place < states[0], states[0], jnp.where(place > states[-1], states[-1], place)
+            )
+            if isinstance(axis, IntegerAxis):
+                index = index * count + axis.weights(place, place)[0]
+                continue
+            share = self.layout.shares(self.layout.region.to_coordinate(place, i), i)
+            cell = jnp.clip((share * (count - 1)).astype(jnp.int32), 0, count - 2)
+            ahead = (place - states[cell]) / (states[cell + 1] - states[cell])
+            index = jnp.concatenate([index * count + cell, index * count + cell + 1])
+            weight = jnp.concatenate([weight * (1 - ahead), weight * ahead])
+        return index, weight
+
     def middles(self, state_shape: tuple[int, ...]) -> Float[Array, "cells *state"]:
-        halfway = [(axis.nodes[1:] + axis.nodes[:-1]) / 2 for axis in self.axes]
+        halfway = [jnp.add(*axis.cell_ends(axis.nodes)) / 2 for axis in self.axes]
         to_state = self.layout.region.to_state
-        points = tensor_points(to_state(x, i) for i, x in enumerate(halfway))
-        return points.reshape(-1, *state_shape)
+        return self._points([to_state(x, i) for i, x in enumerate(halfway)], state_shape)
 
     def jets_at_middles(self, values: Nodal) -> tuple[Array, list[Array]]:
         """`jet` in the middle of every cell, one axis at a time."""
         region, size = self.layout.region, len(self.axes)
         tables: dict[tuple[int, ...], Array] = {(): values.reshape(self.shape)}
         for index, axis in enumerate(self.axes):
-            halfway = (axis.nodes[1:] + axis.nodes[:-1]) / 2
+            halfway = jnp.add(*axis.cell_ends(axis.nodes)) / 2
             for taken, table in list(tables.items()):
                 orders = axis.at_middles(jnp.moveaxis(table, index, -1))
                 orders = region.state_derivatives(*orders, halfway, index)
@@ -184,6 +248,18 @@ class Mesh(eqx.Module):
 
 def cubic_mesh(layout: Layout, shape: Sequence[int]) -> Mesh:
     shares = lambda count: jnp.asarray(np.linspace(0, 1, count), layout.centre.dtype)
+    kinds = [CubicAxis if whole is None else IntegerAxis for whole in layout.region.whole]
     return Mesh(
-        layout, tuple(CubicAxis(layout.coordinates(shares(n), i)) for i, n in enumerate(shape))
+        layout,
+        tuple(
+            kinds[i](layout.coordinates(shares(n), i))
+            for i, n in enumerate(with_whole(layout.region, shape))
+        ),
+    )
+
+
+def with_whole(region: Region, shape: Sequence[int]) -> tuple[int, ...]:
+    """`shape`, but with each integer axis at its own length."""
+    return tuple(
+        n if whole is None else whole.levels for n, whole in zip(shape, region.whole, strict=True)
     )

@@ -3,11 +3,14 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._arrays import as_box
 from ..._numerics._implicit import without_gradient
-from .._model import AbstractProblem
+from .._integer_axes import WholeAxis
+from .._limits import last_finite
+from .._model import gives
 from ._hamiltonian import Chooser, dynamics
 
 Box = Float[Array, "2 axes"]
@@ -22,11 +25,17 @@ class Region(eqx.Module):
         logarithmic: The axes whose floor the state only ever approaches, as wealth does 0. The
             value is seldom smooth there, so they are laid out in the logarithm of the height above
             it. `None` if no axis can be.
+        whole: For each axis, its values if it is an integer axis.
     """
 
     wanted: Box
     limits: Box
     logarithmic: Bool[Array, " axes"] | None
+    whole: tuple[WholeAxis | None, ...] = eqx.field(static=True)
+
+    @property
+    def is_whole(self) -> np.ndarray:
+        return np.array([axis is not None for axis in self.whole])
 
     def to_coordinate(self, state: Float[Array, "*batch"], axis: int) -> Float[Array, "*batch"]:
         if self.logarithmic is None:
@@ -56,27 +65,40 @@ class Region(eqx.Module):
         return jnp.stack([self.to_coordinate(ends, axis) for axis, ends in enumerate(box.T)], 1)
 
 
-def find_region(chooser: Chooser, wanted: Box) -> Region:
-    """Take a problem's `state_limits`, or find them if it gives none."""
+def find_region(
+    chooser: Chooser, wanted: Box, whole: tuple[WholeAxis | None, ...], smooth: bool
+) -> Region:
+    """Take a problem's `state_limits`, or find them if it gives none.
+
+    A `smooth` grid also keeps clear of a floor at which the drift has an infinite slope.
+    """
     problem = chooser.problem
     shape, dtype = problem.state_shape, wanted.dtype
+    is_whole = np.array([axis is not None for axis in whole])
     chooser, wanted = without_gradient((chooser, wanted))
-    if type(problem).state_limits is AbstractProblem.state_limits:
-        limits = _probe_limits(chooser, wanted)
+    if not gives(problem, "state_limits"):
+        endless = jnp.array([[-jnp.inf], [jnp.inf]], dtype)
+        limits = jnp.where(is_whole, endless, _probe_limits(chooser, wanted))
     else:
         ends = as_box(problem.state_limits())
         limits = jnp.stack([jnp.broadcast_to(end, shape).ravel() for end in ends]).astype(dtype)
     floor, ceiling = jax.lax.stop_gradient(limits)
     wanted = jnp.clip(wanted, floor, ceiling)
     if problem.is_piecewise_quadratic or problem.square_root_noise() is not None:
-        return Region(wanted, limits, None)
+        return Region(wanted, limits, None, whole)
     axes = jnp.arange(floor.size)
     finite, drift, variance = jax.vmap(lambda *at: _look(chooser, wanted, *at))(axes, floor)
     at_rest = jnp.all((drift == 0) & (variance == 0), 1)
-    logarithmic = jnp.isfinite(floor) & (at_rest | ~finite)
+    if smooth:
+        # Over a step a million times shorter, a finite slope gives a millionth of the change.
+        steps = jnp.array([[1e-3], [1e-9]], dtype) * (wanted[1] - floor)
+        look = jax.vmap(jax.vmap(lambda *at: _look(chooser, wanted, *at)[1]), (None, 0))
+        far, near = jnp.abs(look(axes, floor + steps) - drift).max(-1)
+        at_rest |= (near > 1e-4 * far) & jnp.all(variance == 0, 1) & (wanted[0] > floor)
+    logarithmic = jnp.isfinite(floor) & (at_rest | ~finite) & ~is_whole
     above_floor = jnp.where(wanted[0] > floor, wanted[0], floor + 1e-4 * (wanted[1] - floor))
     wanted = wanted.at[0].set(jnp.where(logarithmic, above_floor, wanted[0]))
-    return Region(wanted, limits, logarithmic)
+    return Region(wanted, limits, logarithmic, whole)
 
 
 def _look(chooser: Chooser, wanted: Box, axis: Array, place: Array) -> tuple[Array, Array, Array]:
@@ -109,14 +131,7 @@ def _probe_limits(chooser: Chooser, wanted: Box) -> Box:
         noisy = jnp.any(look(wanted.mean(0)[axis])[2] > 0)
         closed = jnp.all((variance[1] == 0) & (outward * drift[1] <= 0)) & noisy
         at_zero = (outward * end <= 0) & (closed | ~finite[1] | ~finite[2])
-
-        def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            inside, outside = bracket
-            middle = (inside + outside) / 2
-            good = look(middle)[0]
-            return jnp.where(good, middle, inside), jnp.where(good, outside, middle)
-
-        edge, _ = jax.lax.fori_loop(0, 64, bisect, (end, far))
+        edge = last_finite(lambda place: look(place)[0], end, far)
         edge = jnp.where(finite[0], outward * jnp.inf, edge)
         return jnp.where(at_zero & (outward * edge > -speck), 0, edge)
 

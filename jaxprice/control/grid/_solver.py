@@ -13,9 +13,13 @@ from ..._checks import Check, first_failure, positive, require_count
 from ..._errors import InputError
 from ..._numerics._implicit import without_gradient
 from ..._results import RESULTS
+from .._accuracy import allowed_error, relative_error, usual_size
+from .._integer_axes import WholeAxis
 from .._model import AbstractContinuousModel, AbstractProblem
+from .._options import optional_box, require_one_reward, require_options
 from .._solution import Horizon, Scalar, Solution, make_solution
 from .._solver import AbstractSolver
+from .._time import frozen_at
 from ._discretisation import AbstractDiscretisation, Nodal
 from ._functions import GridPolicy, GridValue, Stationary
 from ._hamiltonian import Chooser
@@ -23,22 +27,6 @@ from ._region import find_region
 from ._time_stepping import History
 from ._trial_solves import Pilot, run_pilot
 from ._verification import examine
-
-# A finite horizon's pilot ends at random, at this many times the horizon's inverse.
-_PAYOUT = 2.0
-
-
-def optional_box(value: Any) -> tuple[Float[Array, "..."], Float[Array, "..."]] | None:
-    if value is None:
-        return None
-    try:
-        return as_box(value)
-    except (TypeError, ValueError):
-        raise InputError(f"`domain` must be (low, high) or None, not {value!r}.") from None
-
-
-def optional_sizes(value: Any) -> Any:
-    return tuple(value) if isinstance(value, list) else value
 
 
 class AbstractGridSolver(AbstractSolver):
@@ -50,6 +38,7 @@ class AbstractGridSolver(AbstractSolver):
     time_steps: int | None = eqx.field(static=True, default=None)
     candidates: int = eqx.field(static=True, default=32)
     max_steps: eqx.AbstractVar[int]
+    _whole: tuple[WholeAxis | None, ...] | None = eqx.field(static=True, default=None, repr=False)
 
     def checks(self) -> list[Check]:
         checks = [] if self.tolerance is None else [positive("tolerance", self.tolerance)]
@@ -67,18 +56,16 @@ class AbstractGridSolver(AbstractSolver):
                 "`DynamicProgramming`."
             )
         shape = problem.state_shape
-        if len(shape) > 1 or len(problem.control_shape) > 1:
-            raise InputError("The bounds must give the state and the control shape () or (n,).")
-        if not 1 <= math.prod(shape) <= most_axes:
+        size = math.prod(shape)
+        if not 1 <= size <= 3 or size - len(problem.integer_axes) > most_axes:
             raise InputError(
-                f"{name} takes a state of 1 to {most_axes} dimensions, not {math.prod(shape)}. "
+                f"{name} takes a state of 1 to {most_axes} dimensions, not {size}. "
                 "`Collocation` takes 3; `Riccati`, `NeuralHJB` and `PolicyGradient` take any."
             )
-        if self.domain is not None and self.domain[0].shape not in ((), shape):
-            raise InputError(f"`domain` must be (low, high), each of the state's shape, {shape}.")
+        require_options(problem, getattr(self, "controls", None), self.domain)
         require_count("candidates", self.candidates, 3)
         require_count("max_steps", self.max_steps, 1)
-        _require_shapes(problem)
+        require_one_reward(problem)
         return problem
 
     def _plan(
@@ -88,16 +75,19 @@ class AbstractGridSolver(AbstractSolver):
         controls: Array | None,
         pilot_shape: tuple[int, ...],
         leak: Scalar,
+        smooth: bool = False,
     ) -> tuple[Chooser, Pilot]:
         dtype = working_dtype(problem)
         ends = as_box(problem.state_bounds) if self.domain is None else self.domain
         wanted = jnp.stack([jnp.broadcast_to(end, problem.state_shape).ravel() for end in ends])
         controls = None if controls is None else controls.astype(dtype)
+        length = None if horizon is None else jnp.asarray(horizon, dtype)
+        problem = problem if length is None else frozen_at(problem, length / 2)
         chooser = Chooser(problem, controls, self.candidates, jnp.zeros((), dtype))
-        region = find_region(chooser, wanted.astype(dtype))
-        payout_rate = None if horizon is None else jnp.asarray(_PAYOUT / horizon, dtype)
+        whole = self._whole or (None,) * wanted.shape[1]
+        region = find_region(chooser, wanted.astype(dtype), whole, smooth)
         leak = jnp.maximum(leak, jnp.finfo(dtype).eps).astype(dtype)
-        pilot = run_pilot(chooser, region, discount_rate(problem), payout_rate, pilot_shape, leak)
+        pilot = run_pilot(chooser, region, discount_rate(problem), length, pilot_shape, leak)
         return Chooser(problem, controls, self.candidates, pilot.widening), pilot
 
     def _conclude(
@@ -105,27 +95,42 @@ class AbstractGridSolver(AbstractSolver):
         scheme: AbstractDiscretisation,
         table: Stationary | History,
         pilot: Pilot,
-        errors: tuple[Nodal, Nodal],
+        errors: tuple[Nodal, Nodal, Scalar],
         tolerance: Scalar,
         stats: dict[str, Any],
         *,
         allow_corners: bool,
+        bound_residual: bool = True,
     ) -> Solution:
-        """`errors` are each node's doubt, as a share, and its leakage, in the value's units."""
+        """`errors` are each node's doubt, as a share; its leakage, in the value's units; and the
+        value's relative error by a second resolution.
+        """
         chooser, shape = scheme.chooser, scheme.chooser.problem.state_shape
         value = GridValue(scheme.mesh, table)
         policy = GridPolicy(chooser, value)
         stationary = isinstance(table, Stationary)
-        level, values = without_gradient(
-            (table.level, table.values) if stationary else (table.levels[-1], table.values[-1])
+        level, values = without_gradient(value.start())
+        size = jnp.maximum(
+            scheme.typical(values, level), usual_size(level + values, scheme.mesh.wanted())
         )
-        leak = errors[1] / (jnp.abs(level + values) + scheme.typical(values, level))
+        leak, allowed = errors[1] / (jnp.abs(level + values) + size), allowed_error(tolerance)
         verdict = examine(
-            policy, errors[0], leak, pilot.exhausted, tolerance, allow_corners=allow_corners
+            policy,
+            errors[0],
+            leak,
+            pilot.exhausted,
+            tolerance,
+            ~(errors[2] <= allowed),
+            allow_corners=allow_corners,
+            bound_residual=bound_residual,
         )
-        checks = []
+        checks = [Check(pilot.blocked > allowed, "", RESULTS.infeasible)]
         if chooser.controls is not None:
             checks.append(Check(~chooser.allowed().any(), "", RESULTS.infeasible))
+        stats |= {
+            "boundary_error": verdict.boundary_error,
+            "value_error": errors[2] + verdict.boundary_error,
+        }
         return make_solution(
             policy,
             value,
@@ -134,8 +139,18 @@ class AbstractGridSolver(AbstractSolver):
             residual=verdict.residual,
             result=first_failure(checks, verdict.result),
             domain=(verdict.domain[0].reshape(shape), verdict.domain[1].reshape(shape)),
-            stats=stats | {"boundary_error": verdict.boundary_error},
+            stats=stats,
         )
+
+
+def difference(fine: GridValue, coarse: GridValue) -> Scalar:
+    """How far apart two solutions are at time 0, as a share of the value."""
+    fine, coarse = without_gradient((fine, coarse))
+    (level, values), (rough_level, rough) = fine.start(), coarse.start()
+    values = fine.mesh.resample(values, coarse.mesh)
+    return relative_error(
+        values - rough + (level - rough_level), level + values, coarse.mesh.wanted()
+    )
 
 
 def working_dtype(problem: AbstractContinuousModel) -> Any:
@@ -144,32 +159,3 @@ def working_dtype(problem: AbstractContinuousModel) -> Any:
 
 def discount_rate(problem: AbstractContinuousModel) -> Scalar:
     return jnp.asarray(problem.discount_rate, working_dtype(problem))
-
-
-def per_axis(name: str, sizes: Any, default: int, axes: int, least: int) -> tuple[int, ...]:
-    """A size for each axis, from one for all, one for each, or `None`."""
-    sizes = default if sizes is None else sizes
-    sizes = sizes if isinstance(sizes, tuple) else (sizes,) * axes
-    if len(sizes) != axes:
-        raise InputError(f"`{name}` must be one number, or one for each of the {axes} axes.")
-    return tuple(require_count(name, size, least) for size in sizes)
-
-
-def _require_shapes(problem: AbstractContinuousModel) -> None:
-    shape = problem.state_shape
-    state, control = (jnp.zeros(s, working_dtype(problem)) for s in (shape, problem.control_shape))
-    functions = (problem.reward, problem.drift, problem.diffusion)
-    reward, drift, noise = eqx.filter_eval_shape(
-        lambda: [jnp.asarray(function(state, control)) for function in functions]
-    )
-    if reward.shape:
-        raise InputError(
-            f"`reward` must return shape (), not {reward.shape}. For a game, use `equilibrium`."
-        )
-    if drift.shape != shape:
-        raise InputError(f"`drift` must return the state's shape, {shape}, not {drift.shape}.")
-    if math.prod(shape) > 1 and (noise.ndim != 2 or noise.shape[0] != shape[0]):
-        raise InputError(
-            f"`diffusion` must return shape ({shape[0]}, independent noises), not {noise.shape}. "
-            "For one noise on each axis, use `jnp.diag`."
-        )

@@ -42,11 +42,17 @@ class Layout(eqx.Module):
 
     def coordinates(self, shares: Float[Array, " nodes"], axis: int) -> Float[Array, " nodes"]:
         """The coordinates at shares of the way along an axis, which run from exactly 0 to 1."""
+        if self.region.whole[axis] is not None:
+            return self.reach[0, axis] + jnp.arange(shares.size, dtype=shares.dtype)
         ends, closed = self.ends[:, axis], self.closed[:, axis]
-        centre, scale = self.centre[axis], self.scale[axis]
-        first, last = jnp.arcsinh((ends - centre) / scale)
+        centre, scale, fixed = self.centre[axis], self.scale[axis], jax.lax.stop_gradient(ends)
+        first, last = jnp.arcsinh((fixed - centre) / scale)
         eased = 1 - _ease(1 - _ease(shares, closed[0]), closed[1])
         inner = centre + scale * jnp.sinh(first + (last - first) * eased)
+        # A limit that is a parameter carries the nodes along. Were they to stay crowded where it
+        # was, the grid's own error would have a large derivative.
+        moved, way = ends - fixed, (inner - fixed[0]) / (fixed[1] - fixed[0])
+        inner += moved[0] + way * (moved[1] - moved[0])
         return jnp.where(shares <= 0, ends[0], jnp.where(shares >= 1, ends[1], inner))
 
     def shares(self, coordinates: Float[Array, "*batch"], axis: int) -> Float[Array, "*batch"]:

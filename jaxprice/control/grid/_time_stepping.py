@@ -4,15 +4,17 @@ The steps are even in the cube root of the time left. They are therefore shortes
 where the value changes fastest and where the formulas have no history to draw on.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics._lyapunov import matmul
 from ..._numerics._polynomials import lagrange_weights
 from .._solution import Scalar
 from ._discretisation import (
@@ -23,7 +25,13 @@ from ._discretisation import (
     differentiable,
     iterate_policies,
 )
-from ._trial_solves import central_node
+from ._trial_solves import MOST_WIDENING, central_node, terminal_values
+
+# Under a steep terminal reward the value's shape collapses in the first steps, and extrapolating
+# would turn it inside out. So a first guess moves it by no more than this share,
+_MOST_EXTRAPOLATED = 0.25
+# and after a step in which it shrank by this factor, the next step is first order.
+_COLLAPSE = 2.0
 
 
 class History(eqx.Module):
@@ -31,6 +39,7 @@ class History(eqx.Module):
 
     levels: Float[Array, " times"]
     values: Float[Array, "times nodes"]
+    stopped: Bool[Array, "times nodes"] | None
     horizon: Scalar
     width: int = eqx.field(static=True)
 
@@ -45,20 +54,37 @@ class History(eqx.Module):
         return start, lagrange_weights(near, left)
 
 
+class Marched(NamedTuple):
+    """The history, and what was seen on the way.
+
+    Attributes:
+        doubt: Each node's largest over the steps.
+        audit: The discounted sums, from time 0, of the sources that were asked for.
+        widening: How far the search for controls had to reach.
+    """
+
+    history: History
+    doubt: Nodal
+    steps: Int[Array, ""]
+    audit: Float[Array, "sources nodes"] | None
+    widening: Scalar
+
+
 def march(
     scheme: AbstractDiscretisation,
     horizon: Scalar,
     steps: int,
     order: int,
     iterate: tuple[int, float],
-    leakage: Callable[[Solved, Scalar, Nodal], Nodal] | None,
-) -> tuple[History, Nodal, Nodal, Int[Array, ""]]:
+    sharpness: Any = 0.0,
+    audited: bool = False,
+) -> Marched:
     """Step back from the horizon.
 
-    Returns the history, each node's largest doubt, its leakage at the start, and the number of
-    policy iterations.
+    An `audited` stencil also sums what its cut ends leave out, and its first-order error.
     """
-    problem, dtype = scheme.chooser.problem, scheme.mesh.layout.centre.dtype
+    problem, dtype = scheme.chooser.at(horizon).problem, scheme.mesh.layout.centre.dtype
+    wanted = scheme.mesh.wanted()
     discount = jnp.asarray(problem.discount_rate, dtype)
     centre = central_node(scheme.mesh, scheme.mesh.layout.centre)
     formula = _backward_differences(order)
@@ -67,31 +93,54 @@ def march(
     lengths = jnp.asarray(np.convolve(left, formula, "valid"), dtype) * horizon
     gaps = np.diff(left[order - 1 :])
     growth = jnp.asarray(gaps / np.append(np.inf, gaps[:-1]), dtype)
-    earlier = jnp.asarray(formula[1:], dtype)
+    first_order = np.pad(_backward_differences(1), (0, order - 1))
+    times, gaps = (horizon * jnp.asarray(shares, dtype) for shares in (1 - left[order:], gaps))
+    size = lambda nodal: jnp.max(jnp.abs(jax.lax.stop_gradient(nodal - nodal[centre])) * wanted)
 
-    def step(carry: tuple, inputs: tuple[Scalar, Scalar]) -> tuple[tuple, tuple[Array, Array]]:
-        (levels, values, doubt, leaked, count), (length, growth) = carry, inputs
+    def step(carry: tuple, inputs: tuple[Scalar, ...]) -> tuple[tuple, tuple]:
+        (levels, values, doubt, count, audit, widening), (length, gap, growth, time) = carry, inputs
         past = values + (levels - levels[0])[:, None]
-        source = -discount * levels[0] - earlier @ past / length
-        equation = Equation(scheme, discount + float(formula[0]) / length, source, levels[0])
-        solved = iterate_policies(equation, past[0] + growth * (past[0] - past[:2][-1]), *iterate)
+        collapsing = size(past[:2][-1]) > _COLLAPSE * size(past[0])
+        weights = jnp.where(collapsing, *(x.astype(dtype) for x in (first_order, formula)))
+        weights /= jnp.where(collapsing, gap, length)
+        source = -discount * levels[0] - matmul(weights[1:], past)
+        chooser = dataclasses.replace(scheme.chooser.at(time), widening=widening)  # pyright: ignore
+        now = scheme.blended(past[0], sharpness).choosing(chooser)
+        equation = Equation(now, discount + weights[0], source, levels[0])
+        trend = growth * (past[0] - past[:2][-1])
+        trust = _MOST_EXTRAPOLATED * size(past[0]) / (size(trend) + jnp.finfo(dtype).tiny)
+        guess = past[0] + jnp.where(size(trend) > 0, jnp.minimum(trust, 1), 1) * trend
+        solved = iterate_policies(equation, guess, *iterate)
         level = levels[0] + solved.values[centre]
         here = differentiable(equation, solved) - (level - levels[0])
-        if leakage is not None:
-            memory = jax.lax.stop_gradient(float(formula[0]) / length)
-            leaked = leakage(solved, equation.rate, memory * leaked)
+        if audited:
+            held = jax.vmap(chooser.is_cramped)(now.sites.state, solved.controls)
+            sources = _sources(now, solved, held, discount + 1 / horizon)
+            solve = lambda source: now.solve_linear(solved.rows, equation.rate, source, rough=True)
+            audit = jax.lax.map(solve, sources + weights[0] * audit)
+            # A steep terminal reward can call for far larger controls than the trial solves saw.
+            loosening = jnp.any(held & wanted) & (widening < MOST_WIDENING)
+            widening = jnp.where(loosening, 16 * widening + 4, widening)
         push = lambda new, old: jnp.concatenate([new[None], old[:-1]])
-        doubt = jnp.maximum(doubt, solved.doubt)
-        carry = push(level, levels), push(here, values), doubt, leaked, count + solved.steps
-        return carry, (level, here)
+        seen = jnp.maximum(doubt, solved.doubt), count + solved.steps, audit, widening
+        return (push(level, levels), push(here, values), *seen), (level, here, solved.rows.stopped)
 
-    terminal = jax.vmap(problem.terminal_reward)(scheme.sites.state).astype(dtype)
+    terminal = terminal_values(problem, scheme.sites.state)
     level = jax.lax.stop_gradient(terminal[centre])
     zeros, last = jnp.zeros_like(terminal), terminal - level
-    start = (jnp.tile(level, order), jnp.tile(last, (order, 1)), zeros, zeros, jnp.array(0))
-    (*_, doubt, leaked, count), (levels, values) = jax.lax.scan(step, start, (lengths, growth))
-    history = History(jnp.append(level, levels), jnp.vstack([last, values]), horizon, order + 2)
-    return history, doubt, leaked, count
+    seen = zeros, jnp.array(0), jnp.stack([zeros] * 2) if audited else None, scheme.chooser.widening
+    start = jnp.tile(level, order), jnp.tile(last, (order, 1)), *seen
+    each = lengths, gaps, growth, times
+    (_, _, *seen), (levels, values, stopped) = jax.lax.scan(step, start, each)
+    stopped = None if stopped is None else jnp.vstack([stopped[0], stopped])
+    levels, values = jnp.append(level, levels), jnp.vstack([last, values])
+    return Marched(History(levels, values, stopped, horizon, order + 2), *seen)
+
+
+def _sources(stencil: Any, solved: Solved, held: Array, pace: Scalar) -> Float[Array, "2 nodes"]:
+    near = solved.values
+    leaking = stencil.cut_off(solved, near, pace).sum((0, 1)) + held * pace * jnp.abs(near)
+    return jnp.stack([leaking, stencil.correction(solved.rows, near)])
 
 
 def _backward_differences(order: int) -> np.ndarray:

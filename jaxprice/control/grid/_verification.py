@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool, Float
 
 from ..._numerics._implicit import without_gradient
 from ..._results import RESULTS
+from .._model import gives
 from .._solution import Scalar
 from ._discretisation import Nodal, geometric_mean
 from ._functions import GridPolicy, Stationary
 from ._hamiltonian import ExactSite, Local
+from ._interpolation import Mesh
 from ._region import Box
 
 _Cells = Float[Array, "*cells"]
@@ -37,20 +39,25 @@ def examine(
     leak: Nodal,
     exhausted: Bool[Array, ""],
     tolerance: Scalar,
+    inaccurate: Bool[Array, ""],
     *,
     allow_corners: bool,
+    bound_residual: bool,
 ) -> Verdict:
     """`doubt` and `leak` are shares of the value: of the last step, and of the grid's cut ends."""
     policy, doubt, leak, tolerance = without_gradient((policy, doubt, leak, tolerance))
     mesh, table = policy.value.mesh, policy.value.table
     wanted, dtype = mesh.layout.region.wanted, doubt.dtype
     nodes = mesh.axis_states()
-    along = lambda array, axis: jax.lax.broadcast_in_dim(array, [n - 1 for n in mesh.shape], [axis])
+    ends = [axis.cell_ends(x) for axis, x in zip(mesh.axes, nodes, strict=True)]
+    along = lambda array, axis: jax.lax.broadcast_in_dim(array, [x.size for x, _ in ends], [axis])
+    # A whole value stands for the half unit on either side.
+    wanted += jnp.array([[-0.5], [0.5]], dtype) * mesh.layout.region.is_whole
     # How far each cell lies beyond each end of the wanted region.
     beyond = jnp.stack(
         [
-            jnp.stack([along(low - x[1:], axis), along(x[:-1] - high, axis)])
-            for axis, (x, (low, high)) in enumerate(zip(nodes, wanted.T, strict=True))
+            jnp.stack([along(low - x[1], axis), along(x[0] - high, axis)])
+            for axis, (x, (low, high)) in enumerate(zip(ends, wanted.T, strict=True))
         ],
         1,
     )
@@ -64,7 +71,7 @@ def examine(
         between = (jnp.floor(jnp.array(_EXAMINED_STEPS, dtype) * steps) + 0.5) / steps
         errors, cramped = jax.lax.map(errors_at, table.horizon * (1 - between**3))
         errors, cramped = errors.max(0), cramped.any(0)
-    doubt, leak = (_over_cells(nodal.reshape(mesh.shape)) for nodal in (doubt, leak))
+    doubt, leak = (_over_cells(mesh, nodal) for nodal in (doubt, leak))
     worst = lambda cells: jnp.max(jnp.where(inside, cells, 0))
     residual, boundary_error = worst(errors), worst(leak)
 
@@ -76,7 +83,10 @@ def examine(
     result = RESULTS.successful
     for failed, cause in (
         (boundary_error > allowance, RESULTS.state_leaves_region),
-        (~(residual <= tolerance) | jnp.any(inside & unsettled), missed),
+        (
+            inaccurate | (bound_residual & (residual > tolerance)) | jnp.any(inside & unsettled),
+            missed,
+        ),
         (~jnp.isfinite(residual), RESULTS.nonfinite),
         (exhausted & ((boundary_error > 0.05) | jnp.any(inside & cramped)), RESULTS.unbounded),
     ):
@@ -90,6 +100,7 @@ def examine(
     furthest = beyond / widths >= jnp.max(beyond / widths, (0, 1))
     room = jnp.where(bad & furthest, beyond, jnp.inf).reshape(2, len(nodes), -1).min(-1)
     ends = jnp.stack([jnp.stack([x[0], x[-1]]) for x in nodes], 1)
+    ends = jnp.clip(ends, *mesh.layout.region.limits)
     domain = wanted + jnp.array([[-1], [1]], dtype) * jnp.maximum(room, 0)
     return Verdict(residual, boundary_error, result, jnp.clip(domain, *ends))
 
@@ -98,7 +109,8 @@ def _errors(
     policy: GridPolicy, time: Scalar, inside: Array, allow_corners: bool
 ) -> tuple[_Cells, Array]:
     """Each cell's error as a share of its terms, and whether the search's window held it back."""
-    chooser, value = policy.chooser, policy.value
+    value = policy.value
+    chooser = policy.chooser.at(time).knowing(eqx.Partial(value, time=time))
     problem, mesh = chooser.problem, value.mesh
     nodes = mesh.axis_states()
     states = mesh.middles(problem.state_shape)
@@ -131,15 +143,24 @@ def _errors(
     sizes = functools.reduce(jnp.maximum, map(jnp.abs, terms))
     # Where every term passes through 0, the error is set against their usual size.
     sizes = jnp.maximum(sizes, geometric_mean(sizes, inside)) + jnp.finfo(sizes.dtype).tiny
-    errors = jnp.abs(sum(terms)) / sizes
+    surplus, stopping = sum(terms), gives(problem, "stopping_reward")
+    if stopping:
+        pace = problem.discount_rate + (1 / value.table.horizon if ageing else 0)  # pyright: ignore
+        forgone = pace * (jax.vmap(problem.stopping_reward)(states) - here)
+        surplus = jnp.maximum(surplus, forgone.reshape(inside.shape))
+    errors = jnp.abs(surplus) / sizes
     if allow_corners:
         coefficients = jax.vmap(lambda site, u: site.coefficients(problem, u))(local.site, controls)
         for axis, x in enumerate(nodes):
+            if mesh.layout.region.whole[axis] is not None:
+                continue
             drift, half_variance = (
                 coefficients[k].reshape(inside.shape) for k in (axis, len(nodes) + axis)
             )
             gaps = jax.lax.broadcast_in_dim(jnp.diff(x), inside.shape, [axis])
-            errors = _forgive_corners(errors, half_variance <= 2 * jnp.abs(drift) * gaps, axis)
+            errors = _forgive_corners(
+                errors, stopping | (half_variance <= 2 * jnp.abs(drift) * gaps), axis
+            )
     return errors, jax.vmap(chooser.is_cramped)(states, controls).reshape(inside.shape)
 
 
@@ -157,10 +178,8 @@ def _forgive_corners(errors: _Cells, quiet: Array, axis: int) -> _Cells:
     return jnp.where(quiet & (errors > 3 * better), better, errors)
 
 
-def _over_cells(table: Array) -> _Cells:
-    for axis in range(table.ndim):
-        table = jnp.maximum(
-            jax.lax.slice_in_dim(table, 1, None, axis=axis),
-            jax.lax.slice_in_dim(table, 0, -1, axis=axis),
-        )
+def _over_cells(mesh: Mesh, nodal: Nodal) -> _Cells:
+    table = nodal.reshape(mesh.shape)
+    for index, axis in enumerate(mesh.axes):
+        table = jnp.maximum(*axis.cell_ends(table, index))
     return table

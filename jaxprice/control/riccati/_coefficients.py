@@ -17,7 +17,8 @@ from jaxtyping import Array, Bool, Float
 from ..._arrays import as_box
 from ..._numerics._lyapunov import matmul
 from ..._numerics._points import even_points
-from .._solution import Control, State
+from .._model import loading_matrix
+from .._solution import Control, Scalar, State
 
 Values: TypeAlias = Float[Array, "players n+1 n+1"]
 Gains: TypeAlias = Float[Array, "m n+1"]
@@ -166,6 +167,37 @@ class QuadraticModel(eqx.Module):
         low, high = (bound.reshape(-1) for bound in as_box(self.problem.control_bounds))
         return jnp.all((middle - swing + slack >= low) & (middle + swing - slack <= high))
 
+    def respects_limits(self, gains: Gains, span: Scalar) -> Bool[Array, ""]:
+        """Whether neither drift nor noise meets a limit of the state within the time `span`."""
+        frame, closed = self.frame, under_policy(self.drift, gains)
+        limits = jnp.stack(
+            [jnp.broadcast_to(x, frame.centre.shape) for x in as_box(self.problem.state_limits())]
+        )
+        faces = ((limits - frame.centre) / frame.half_width).reshape(2, -1).astype(closed.dtype)
+        finite, outward = jnp.isfinite(faces), jnp.array([[-1], [1]], closed.dtype)
+        faces, own = jnp.where(finite, faces, 0), jnp.diag(closed[:, 1:])
+        swing = jnp.abs(closed[:, 1:]).sum(1) - jnp.abs(own)
+        push = outward * (closed[:, 0] + own * faces) + swing
+        rounding = jnp.finfo(closed.dtype).eps ** 0.5 * (
+            jnp.abs(closed).sum(1) + jnp.abs(own * faces)
+        )
+
+        def variance(axis: Array, face: Array) -> Array:
+            y = jnp.where(jnp.arange(self.size) == axis, face, 0)
+            point = jnp.concatenate([y, matmul(gains, jnp.append(1, y))])
+            return jnp.sum(self._loading(point)[axis] ** 2)
+
+        variances = jax.vmap(jax.vmap(variance), (None, 0))(jnp.arange(self.size), faces)
+        # The distance from the bounds, or from where the state comes to rest if that is nearer.
+        room = outward * faces - 1
+        room = jnp.minimum(room, jnp.where(own < 0, push / jnp.where(own < 0, own, 1), room))
+        deviation = jnp.sqrt(variances * jnp.minimum(span, 0.5 / jnp.maximum(-own, 0)))
+        travel = (jnp.abs(closed).sum(1) + jnp.maximum(push, 0)) * span
+        pressed = (push > rounding) & (outward * faces - 1 < travel)
+        # Beyond four deviations the chance of a visit is too small to move the value by 1e-3.
+        shaken = (deviation > jnp.finfo(closed.dtype).eps ** 0.25) & (room < 4 * deviation)
+        return ~jnp.any(finite & (pressed | shaken))
+
     def _origin(self) -> Float[Array, " n+m"]:
         return jnp.zeros(self.size + self.frame.base_control.size, self.frame.centre.dtype)
 
@@ -180,7 +212,7 @@ class QuadraticModel(eqx.Module):
         return jnp.reshape(self.problem.drift(*self.frame.split(point)) / self.frame.half_width, -1)
 
     def _loading(self, point: Array) -> Float[Array, "n noises"]:
-        loading = jnp.reshape(self.problem.diffusion(*self.frame.split(point)), (self.size, -1))
+        loading = loading_matrix(self.problem, *self.frame.split(point))
         return loading / self.frame.half_width.reshape(-1, 1)
 
 

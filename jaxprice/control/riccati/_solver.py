@@ -11,12 +11,12 @@ from ..._errors import InputError
 from ..._numerics._implicit import without_gradient
 from ..._numerics._lyapunov import Square, matmul
 from ..._results import RESULTS
-from .._model import AbstractContinuousModel, AbstractProblem
+from .._model import AbstractContinuousModel, AbstractProblem, watches_limits
 from .._quadratic import AffinePolicy, QuadraticValue
 from .._residual import relative_residual
 from .._solution import Horizon, Solution, make_solution
 from .._solver import AbstractSolver
-from ._algebraic import escape_margin, is_root, stabilising_root
+from ._algebraic import Steering, escape_margin, is_root, stabilising_root
 from ._coefficients import (
     Gains,
     QuadraticModel,
@@ -42,7 +42,7 @@ class Riccati(AbstractSolver):
     horizons. With a horizon it integrates the Riccati equations backwards; that supports
     `jax.grad`, but not forward-mode differentiation.
 
-    Its failures are `RESULTS.not_affine_quadratic`, `RESULTS.unbounded`, and
+    Its failures are `RESULTS.not_affine_quadratic`, `RESULTS.unbounded`, `RESULTS.limit_binds`, and
     `RESULTS.no_steady_state` where the best policy lets a state that costs nothing explode.
 
     Attributes:
@@ -109,6 +109,12 @@ def judge(
     binding = jnp.where(
         solved, accurate & ~model.respects_bounds(gains), boxed & (result == RESULTS.unbounded)
     )
+    if watches_limits(model.problem):
+        # After seven times the discount's time scale, a thousandth of the value is left.
+        span = jnp.minimum(7 / model.discount.min(), jnp.inf if horizon is None else horizon)
+        each_time = gains.reshape(-1, *gains.shape[-2:])
+        kept = jax.vmap(model.respects_limits, (0, None))(each_time, span).all()
+        result = RESULTS.where(solved & accurate & ~kept, RESULTS.limit_binds, result)
     unfit = binding | ~model.is_faithful(horizon is not None)
     result = RESULTS.where(unfit, RESULTS.not_affine_quadratic, result)
     finite: Bool[Array, ""] = jnp.isfinite(model.rewards).all() & jnp.isfinite(model.drift).all()
@@ -144,13 +150,18 @@ def _stationary(model: QuadraticModel) -> tuple[Values, Gains, RESULTS]:
     myopic, steered = jnp.split(responses, 2, axis=1)
     identity = jnp.eye(model.size, dtype=reward.dtype)
     rates = model.drift[:, states] + matmul(lever, myopic) - model.discount[0] / 2 * identity
-    steering, payoff = matmul(lever, steered), reward[states, states] + matmul(coupling.T, myopic)
+    steering, payoff = Steering(lever, steered), reward[states, states] + matmul(coupling.T, myopic)
     root = stabilising_root(rates, steering, payoff)
     values = complete_values(model, root[None], None)
 
     rates, steering, payoff, root = without_gradient((rates, steering, payoff, root))
     margin, doubt = escape_margin(rates, steering, root), jnp.finfo(root.dtype).eps ** 0.75
-    result = RESULTS.where(margin > doubt, RESULTS.successful, RESULTS.no_steady_state)
-    bounded = is_root(rates, steering, payoff, root) & (margin > -doubt)
-    result = RESULTS.where(bounded, result, RESULTS.unbounded)
+    # A state that never pays cannot make the reward unbounded, whatever rounding does to the
+    # margin; and if it always costs, the stabilising root is the limit of long horizons.
+    worths = jnp.linalg.eigvalsh(payoff)
+    size = jnp.abs(worths).max()
+    harmless, costly = worths[-1] <= doubt * size, worths[-1] < -doubt * size
+    result = RESULTS.where(costly | (margin > doubt), RESULTS.successful, RESULTS.no_steady_state)
+    found = is_root(rates, steering, payoff, root)
+    result = RESULTS.where(found & (harmless | (margin > -doubt)), result, RESULTS.unbounded)
     return values, model.best_gains(model.hamiltonians(values)), result

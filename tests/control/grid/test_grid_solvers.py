@@ -38,8 +38,10 @@ def test_the_closed_form_at_any_scale(solver, accuracy, changes):
 @pytest.mark.parametrize("changes", [{"gain": 2.0, "loss": 6.0}, {"gain": 6.0, "loss": 2.0}])
 def test_two_methods_agree_without_noise(changes):
     still = market(volatility=0.0, **changes)
-    # Finite differences are only first order here.
-    assert error(solved(still)[0], solved(still, jp.Collocation())[0]) < 1e-4
+    # Finite differences are only first order here, and must own up to their error.
+    solution, values, _ = outcome(still)
+    found = error(values, solved(still, jp.Collocation())[0])
+    assert found < min(3 * solution.stats["value_error"], 1e-4)
 
 
 def test_finite_differences_are_second_order_with_noise_and_first_order_without():
@@ -54,6 +56,11 @@ def test_finite_differences_are_second_order_with_noise_and_first_order_without(
     noisy = [market(gain=2.0, loss=loss) for loss in np.linspace(4, 8, 8)]
     assert order(noisy) == pytest.approx(2, abs=0.25)
     assert order([market(volatility=0.0)]) == pytest.approx(1, abs=0.15)
+
+
+def test_a_discount_rate_near_rounding():
+    found, exact = (solved(market(exact=exact, discount_rate=1e-9)) for exact in (False, True))
+    assert max(map(error, found, exact)) < 1e-4
 
 
 def test_the_penalty_error_is_one_over_the_penalty():

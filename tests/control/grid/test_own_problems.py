@@ -1,10 +1,14 @@
 """The grid solvers on problems that tell them nothing but drift, diffusion and reward."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import integrate, stats
 
 import jaxprice as jp
+from jaxprice.control.grid._discretisation import Rows
+from jaxprice.control.grid._stencil import Stencil
 from tests.control.helpers import CASES, STATES, error, outcome, quickly, solved
 from tests.control.problems import Merton, Regulator, Retailer, regulator
 from tests.markets.competitors import rival_market
@@ -52,11 +56,40 @@ def test_two_dimensions_with_correlated_noise(correlation):
     problem, states = regulator(2, correlation), np.array([[0, 0], [0.5, -0.3], [-0.8, 0.6]])
     solution, *found = outcome(problem, jp.FiniteDifference(nodes=(72, 64)), states)
     assert solution.result == jp.RESULTS.successful
-    # This drift is strong enough for upwinding, whose error the residual must own up to.
+    # This drift is strong enough for upwinding, which must be corrected.
     value_error, policy_error = map(error, found, problem.exact(states))
-    assert value_error < min(float(solution.residual), 2e-2) and policy_error < 5e-2
-    if correlation == 0:
-        assert solution.stats["monotone_share"] == 1
+    assert value_error < 1e-4 and policy_error < 1e-3
+    assert solution.stats["monotone_share"] == 1
+
+
+@pytest.mark.parametrize("correlation", [0.9, -0.99])
+def test_strong_correlation_leaves_every_rate_positive(correlation):
+    noise = np.array([[0.5, 0], [0.2 * correlation, 0.2 * np.sqrt(1 - correlation**2)]])
+    box, states = (-np.ones(2), np.ones(2)), np.array([[0, 0], [0.5, -0.3], [-0.8, 0.6]])
+    problem = Regulator(-0.2 * np.eye(2), np.zeros(2), noise, box, bump=0.7)
+    solution, values, _ = outcome(problem, jp.FiniteDifference(nodes=(72, 64)), states)
+
+    def earned(time):
+        spread = 0.49 * np.eye(2) - np.expm1(-0.4 * time) / 0.4 * noise @ noise.T
+        law = stats.multivariate_normal(np.zeros(2), spread)
+        return np.exp(-0.2 * time) * 2 * np.pi * 0.49 * law.pdf(np.exp(-0.2 * time) * states)
+
+    assert solution.result == jp.RESULTS.successful
+    assert error(values, integrate.quad_vec(earned, 0, 100)[0]) < solution.stats["value_error"]
+    lowest, highest = _rates_between_nodes(solution.policy.pointwise)
+    assert lowest > -1e-12 * highest
+
+
+@quickly
+def _rates_between_nodes(policy):
+    """The extremes of the generator off its diagonal, in every 23rd column."""
+    stencil = Stencil(policy.chooser, policy.value.mesh, corrected=True)
+    zeros = jnp.zeros(len(stencil.sites.state))
+    _, coefficients = stencil.rows(stencil.locals(zeros, 0.0), zeros, zeros)
+    flow = lambda values: stencil.flow(Rows(coefficients, None, None, zeros), values)
+    units = jax.nn.one_hot(np.arange(0, zeros.size, 23), zeros.size)
+    rates = jax.vmap(flow)(units) * (1 - units)
+    return rates.min(), rates.max()
 
 
 @pytest.mark.parametrize("solver", [jp.FiniteDifference(nodes=64), jp.Collocation(degree=4)])

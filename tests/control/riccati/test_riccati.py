@@ -7,6 +7,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxprice as jp
+from tests.control import problems
 from tests.markets.helpers import linear_market
 
 
@@ -123,3 +124,18 @@ def test_gradients_match_those_of_the_closed_form():
 def test_refuses_a_periodic_problem():
     with pytest.raises(jp.InputError, match="continuous time"):
         jp.solve(linear_market(jp.PeriodicMarket), jp.Riccati())
+
+
+def test_a_cheap_control_is_never_called_unbounded():
+    class Cheap(problems.Regulator):
+        def reward(self, state, control):
+            return -(state @ state + 1e-8 * control**2)
+
+    random, box = np.random.default_rng(0), (-np.ones(3), np.ones(3))
+    for _ in range(100):
+        motion, push = random.normal(size=(3, 3)), random.normal(size=3)
+        solution = jp.solve(Cheap(motion, push, np.zeros((3, 1)), box), jp.Riccati(), throw=False)
+        assert jp.RESULTS[solution.result] == ""
+        shifted = motion - 0.1 * np.eye(3)
+        cost = scipy.linalg.solve_continuous_are(shifted, push[:, None], np.eye(3), [[1e-8]])
+        assert solution.value(np.ones(3)) == pytest.approx(-cost.sum(), rel=1e-4)

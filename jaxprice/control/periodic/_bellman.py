@@ -1,0 +1,218 @@
+"""The Bellman operator of a periodic problem, for a next period's value that is a spline."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._numerics._implicit import without_gradient
+from ..._numerics._maximise import with_derivatives
+from ..._numerics._maximise_vector import search_stencils
+from ..._numerics._splines import SplineGrid, Terms, combine
+from .._model import gives, noise_rule
+from .._search import ControlSearch
+from .._solution import Control, Scalar, State
+from .._time import ProblemAt, frozen_at
+
+Nodal = Float[Array, " nodes"]
+Coefficients = Float[Array, " coefficients"]
+Box = Float[Array, "2 n"]
+
+# States searched at once. It bounds the memory that a search takes, whatever the grid.
+_BATCH = 512
+
+
+class Moves(NamedTuple):
+    """The chances of moving from each node, as a linear map from the next period's coefficients."""
+
+    terms: Terms
+    chances: Float[Array, "nodes points"]
+
+    def expected(self, coefficients: Coefficients) -> Nodal:
+        return jnp.sum(self.chances * combine(coefficients, self.terms), -1)
+
+
+class Bellman(ControlSearch):
+    """With stopping, the spline holds the value of going on, which has no kink where it stops.
+
+    Attributes:
+        limits: Where the state can exist, declared or found.
+        widths: Of the wanted region, along each axis.
+        quadrature: The points for each normal, if the transition reads one, two or three.
+    """
+
+    _: dataclasses.KW_ONLY
+    grid: SplineGrid
+    limits: Box
+    widths: Float[Array, " n"]
+    quadrature: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def discount_factor(self) -> Scalar:
+        return jnp.exp(-jnp.asarray(self.problem.discount_rate, self.widths.dtype))
+
+    @property
+    def can_stop(self) -> bool:
+        return gives(self.problem, "stopping_reward")
+
+    def at(self, time: Any) -> "Bellman":
+        time = jnp.asarray(time, self.widths.dtype)
+        return dataclasses.replace(self, problem=frozen_at(self.problem, time))  # pyright: ignore
+
+    def nodes(self) -> Float[Array, "nodes *state"]:
+        return self.grid.nodes().reshape(-1, *self.problem.state_shape)
+
+    def outcomes(self, state: State, control: Control) -> tuple[Float[Array, "points n"], Array]:
+        points, chances = outcomes(self.problem, state, control, self.quadrature)
+        return points.astype(state.dtype), chances.astype(state.dtype)
+
+    def stopping_reward(self, points: Float[Array, "points n"], later: int) -> Array:
+        problem = self.problem
+        if isinstance(problem, ProblemAt):
+            problem = frozen_at(problem, problem.time + later)
+        points = jnp.clip(points, *self.limits).reshape(-1, *problem.state_shape)
+        return jax.vmap(problem.stopping_reward)(points).astype(points.dtype)
+
+    def worth(self, state: State, control: Control, following: Coefficients) -> Scalar:
+        """The reward, and the discounted value of what follows."""
+        points, chances = self.outcomes(state, control)
+        values = self.grid.evaluate(following, points)
+        if self.can_stop:
+            values = jnp.maximum(values, self.stopping_reward(points, 1))
+        reward = jnp.asarray(self.problem.reward(state, control), state.dtype)
+        return reward + self.discount_factor * jnp.sum(chances * values)
+
+    def moves(self, controls: Array, following: Coefficients, straight: bool = False) -> Moves:
+        points, chances = jax.vmap(self.outcomes)(self.nodes(), controls)
+        lost = ~jnp.isfinite(points).all(-1)
+        points = jnp.where(lost[..., None], self.grid.nodes()[:, None], points)
+        terms = self.grid.terms(points, straight)
+        if self.can_stop:
+            taken = jax.vmap(lambda points: self.stopping_reward(points, 1))(points)
+            chances = jnp.where(taken > combine(following, terms), 0, chances)
+        return Moves(terms, chances)
+
+    def excess(self, state: State, control: Control) -> Box:
+        """How far beyond each limit the next state lies, in widths: at worst, or for normal noise
+        on average.
+        """
+        points, chances = self.outcomes(state, control)
+        if gives(self.problem, "shocks"):
+            possible = chances[:, None] > 0
+            ends = [
+                end(points, 0, where=possible, initial=start)
+                for end, start in ((jnp.min, jnp.inf), (jnp.max, -jnp.inf))
+            ]
+        else:
+            ends = [jnp.sum(chances[:, None] * points, 0)] * 2
+        finite = jnp.isfinite(self.limits)
+        beyond = (jnp.stack(ends) - jnp.where(finite, self.limits, 0)) * jnp.array([[-1], [1]])
+        return jnp.where(finite, beyond / self.widths, -1)
+
+    def steered(self, state: State) -> Bool[Array, "2 n"]:
+        """The limits that the control must keep to from this state, as it has a hold on them."""
+        return self.steers(lambda control: self.excess(state, control), state)
+
+    def found(self, state: State, following: Coefficients, guess: Control | None = None) -> Control:
+        """The best control, before it is `restored`. No derivative."""
+        bellman, state, following = without_gradient((self, state, following))
+        args = bellman._arguments(state, following)
+        if bellman.controls is not None or not bellman.problem.control_shape:
+            return bellman.find(_merit, args, state, close_peaks=False)
+        low, high, *kinks = bellman.corners(state)
+        restored = lambda control, args: _merit(bellman._restored(control, args), args)
+        guess = (low + high) / 2 if guess is None else guess
+        best = search_stencils(restored, args, low, high, bellman.candidates, guess)
+        for kink in kinks:
+            best = jnp.where(jnp.abs(best - kink) < 1e-5 * (high - low), kink, best)
+        return best
+
+    def control(self, state: State, following: Coefficients, found: Control) -> Control:
+        """The control that `found` stands for, with the derivatives of the best one."""
+        if self.controls is not None:
+            return found
+        args, corners = self._arguments(state, following), self.corners(state)
+        if not found.ndim:
+            return with_derivatives(_merit, args, found, corners, hidden_kinks=args[3] is not None)
+        free = with_derivatives(_merit, (*args[:3], None), found, corners)
+        if args[3] is None:
+            return free
+        # On a limit, the envelope theorem lets the control slide along it unheeded.
+        pressing = jnp.any(args[3] & (self.excess(state, found) > 0))
+        for corner in corners:
+            found = jnp.where(found == corner, corner, found)
+        return self._restored(jnp.where(pressing, found, free), args)
+
+    def sweep(self, following: Coefficients, guesses: Array | None = None) -> Array:
+        """`found` at every node."""
+        return in_batches(lambda x, guess: self.found(x, following, guess), self.nodes(), guesses)
+
+    def backed_up(self, following: Coefficients, found: Array) -> tuple[Nodal, Array, Array]:
+        """Each node's worth and control, and whether no control gives it a finite worth.
+
+        Such a node takes the worst worth of the others, so that the rest stay finite.
+        """
+
+        def one(state: State, found: Control) -> tuple[Scalar, Control]:
+            control = self.control(state, following, found)
+            return self.worth(state, control, following), control
+
+        worths, controls = jax.vmap(one)(self.nodes(), found)
+        finite = jnp.isfinite(worths)
+        worst = jax.lax.stop_gradient(jnp.min(jnp.where(finite, worths, jnp.inf)))
+        return jnp.where(finite, worths, worst), controls, ~finite
+
+    def _arguments(self, state: State, following: Coefficients) -> tuple:
+        walls = None if self.problem._stays_within_limits else self.steered(state)
+        return self, state, following, walls
+
+    def _restored(self, control: Control, args: tuple) -> Control:
+        _, state, _, walls = args
+        if walls is None or not gives(self.problem, "state_limits"):
+            return control
+        return self.restored(control, state, lambda u: jnp.where(walls, self.excess(state, u), -1))
+
+
+def _merit(control: Control, args: tuple) -> Scalar:
+    """The worth, less a price on breaking a limit that no worth can pay."""
+    bellman, state, following, walls = args
+    worth, precision = bellman.worth(state, control, following), jnp.finfo(state.dtype)
+    if walls is None:
+        return worth
+    slack = 100 * precision.eps if control.ndim or bellman.controls is not None else 0
+    broken = jnp.sum(walls * jnp.maximum(bellman.excess(state, control) - slack, 0))
+    return worth - precision.max ** (1 / 2.5) * broken
+
+
+def uses_own_law(problem: Any) -> bool:
+    """Whether the problem's `next_states` stand for its transition, in place of a quadrature."""
+    plain = not (gives(problem, "shocks") or isinstance(problem.transition, functools.partial))
+    return plain and gives(problem, "next_states")
+
+
+def outcomes(
+    problem: Any, state: State, control: Control, quadrature: tuple[int, ...]
+) -> tuple[Float[Array, "points n"], Float[Array, " points"]]:
+    if uses_own_law(problem):
+        points, chances = problem.next_states(state, control)
+    else:
+        noise, chances = noise_rule(problem, state, control, quadrature)
+        points = jax.vmap(lambda shock: problem.transition(state, control, shock))(noise)
+    return points.reshape(len(chances), -1), chances
+
+
+def in_batches(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`vmap`, a batch at a time. The batches are equal, so that one program serves them all."""
+    count = len(arrays[0])
+    batches = -(-count // _BATCH)
+    if batches == 1:
+        return jax.vmap(function)(*arrays)
+    size = -(-count // batches)
+    index = jnp.minimum(jnp.arange(batches * size), count - 1).reshape(batches, size)
+    batch = lambda index: jax.vmap(function)(*jax.tree.map(lambda array: array[index], arrays))
+    return jax.tree.map(lambda out: jax.lax.collapse(out, 0, 2)[:count], jax.lax.map(batch, index))
