@@ -1,7 +1,8 @@
 """Chen, Hu and Zhang (2019), "Dynamic Pricing with Stochastic Reference Price Effect".
 
 Regenerates the paper's four tables and four figures. Then answers what it leaves open: loss
-aversion, gain seeking, price bounds and periodic review, with each solver's error and run time.
+aversion, gain seeking, price bounds, periodic review and costly stock, with each solver's error and
+run time.
 """
 
 import itertools
@@ -154,6 +155,34 @@ def periodic_review():
     print_table(["Review interval", "Value lost, %", "Pass-through", "Mean price"], rows)
 
 
+def costly_stock(quick):
+    """Does noise in the reference price still raise the price, once stock must be held?"""
+    demand, start, rows = jp.LinearDemand(10.0, 8.0, 5.0), np.array([0.0, 0.7]), []
+    nodes, paths, periods = ((12, 10), 16, 20) if quick else ((20, 16), 200, 100)
+    solver = jp.DynamicProgramming(
+        nodes=nodes, candidates=12, quadrature=4, tolerance=1.0 if quick else 0.05
+    )
+    review = lambda variance: jp.PeriodicMarket(demand, 0.5, variance**0.5, 0.05, 0.1)
+    free = [float(jp.steady_state(review(variance)).price) for variance in (0.0, VARIANCE)]
+    rows.append(
+        ["no stock", *(f"{price:.4f}" for price in free), f"{100 * (free[1] / free[0] - 1):.1f}"]
+    )
+    for holding, noise in [(0.05, 1.0), (0.05, 4.0), (0.3, 4.0)][: 1 if quick else None]:
+        prices = []
+        for variance in (0.0, VARIANCE):
+            shop = jp.InventoryMarket(review(variance), holding, 4 * holding, noise)
+            options = {"paths": paths, "key": jax.random.key(0), "save_at": np.arange(15, periods)}
+            run = jp.simulate(shop, jp.solve(shop, solver).policy, start, periods, **options)
+            prices.append(np.asarray(run.controls[..., 1]).mean(1))
+        rise = 100 * (prices[1] - prices[0]) / prices[0].mean()
+        figures = (
+            *(f"{price.mean():.4f}" for price in prices),
+            f"{rise.mean():.1f} ± {rise.std() / paths**0.5:.1f}",
+        )
+        rows.append([f"holding cost {holding}, demand noise {noise:g}", *figures])
+    print_table(["Stock", "Mean price, no noise in r", "With noise", "Rise, %"], rows)
+
+
 def error_against_time(output):
     states, names = np.array([0.5, 0.65, 1.0]), list(VARIANTS)[1:]
     truth = [jp.solve(variant(name), jp.Collocation()).value(states) for name in names]
@@ -190,5 +219,6 @@ if __name__ == "__main__":
     paper_figures(options.output)
     open_questions(options.output)
     periodic_review()
+    costly_stock(options.quick)
     if not options.quick:
         error_against_time(options.output)
