@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import as_box
-from .._model import watches_limits
+from .._model import SquareRootNoise, watches_limits
 from .._problem import AbstractControlProblem
 from .._solution import Scalar, State
 
@@ -61,6 +61,9 @@ class Player(AbstractControlProblem):
     @property
     def _stays_within_limits(self) -> bool:
         return not watches_limits(self.game)
+
+    def square_root_noise(self) -> SquareRootNoise | None:
+        return self.game.square_root_noise()
 
     def state_limits(self) -> tuple[Any, Any]:
         return self.game.state_limits()

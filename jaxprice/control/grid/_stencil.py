@@ -197,8 +197,9 @@ class Stencil(AbstractDiscretisation):
                 mixed.append(rule)
         self.sites = Cell(mesh.states(chooser.problem.state_shape), ahead, behind, noisy, corrected)
         pair = tuple(axis for axis in range(size) if mesh.layout.region.whole[axis] is None)
-        # The trial solves only place the grid, and do without the slant.
-        if corrected and len(pair) == 2:
+        # The trial solves only place the grid, and do without the slant. Square-root noises are
+        # independent.
+        if corrected and len(pair) == 2 and chooser.problem.square_root_noise() is None:
             slant = slant_of(chooser, mesh, pair)
             self.sites = dataclasses.replace(self.sites, slant=slant, pair=pair)  # pyright: ignore
         self.rules = [*slopes, *curvatures, *mixed]
