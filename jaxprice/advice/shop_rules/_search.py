@@ -80,7 +80,7 @@ THOROUGH = Effort(
     nodes=50,
 )
 QUICK = Effort(
-    options=32, listed=32, rounds=3, patience=1, combinations=0, gap=1e-3, shortlist=60, nodes=1
+    options=32, listed=32, rounds=5, patience=2, combinations=0, gap=1e-3, shortlist=60, nodes=1
 )
 
 

@@ -70,9 +70,13 @@ class Shop:
             self.ladders += [(entry, *pair) for pair in pairs]
 
         self.stores = list(self._by_store(everyone).values()) if "max_changes" in book.shop else []
-        category = lambda i: (
-            i if sales.price_alone else (self.series[i].store, self.series[i].category)
-        )
+
+        def category(index: int) -> tuple:
+            # Were the level held in each store of a zone, the cheapest would set it for all.
+            own = self.series[index]
+            place = (own.store, None) if own.zone is None else (None, own.zone)
+            return place, name(index) if sales.price_alone else own.category
+
         is_held = "max_average_change" in book.shop
         self.categories = list(_grouped(everyone, category).values()) if is_held else []
 

@@ -59,8 +59,8 @@ def _broken_together(rules, rows, advised, period):
     for row in advised:
         price = row.plan[period]
         changes[row.store] += moved(price, (row.current, *row.plan)[period])
-        levels[row.store, row.category][0] += row.units * price
-        levels[row.store, row.category][1] += row.units * row.regular
+        levels[row.zone or row.store, row.category][0] += row.units * price
+        levels[row.zone or row.store, row.category][1] += row.units * row.regular
         if row.zone is not None:
             shared["zone", row.zone, row.product].append(price)
         for line in rules.get("same_price", []):

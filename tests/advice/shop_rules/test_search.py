@@ -149,6 +149,16 @@ def test_few_labels_a_period_make_the_changes_take_turns():
     assert [ruling.rule for ruling in rulings.values()].count("max_changes") == 3
 
 
+def test_a_zone_holds_its_price_level_as_a_whole():
+    toy = Toy(3, stores=2, zone="north")
+    toy.current[1] *= 1.2
+    toy.slope /= 3
+    plans, *_ = toy.solve({"max_average_change": 0.0}, constant=True)
+    spent = toy.units * (np.array(plans)[:, 0].reshape(2, -1) - toy.current)
+    assert spent[0].sum() > 0 > spent[1].sum()
+    assert -1e-3 < spent.sum() / np.sum(toy.units * toy.current) < 1e-8
+
+
 def test_rules_that_do_not_bind_leave_the_plan_alone():
     rules = {"max_changes": 3, "max_average_change": 0.5, "min_margin": 0.01}
     _, rulings, _ = Toy(0).solve(rules)
