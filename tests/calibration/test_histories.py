@@ -33,6 +33,7 @@ def calibrate(products, reading=(), **options):
 # The factor on demand in every week, and words of the warning.
 FACTORS = {
     "launch": (WEEK >= 60, "not yet on sale before 61"),
+    "slow launch": (np.clip((WEEK - 56) / 13, 0, 1), "not yet on sale"),
     "withdrawn": (WEEK < 100, "withdrawn: nothing sold after 100"),
     "pause": ((WEEK < 40) | (WEEK > 60), "not on sale from 41 to 61"),
     "season ends": (WEEK % 52 < 13, "out of season"),
@@ -216,6 +217,19 @@ def test_sales_under_an_empty_shelf_are_a_lower_bound(volume, as_share):
     assert estimates(untold, "slope")[0].mean() < 2
     means = [row.units for row in jp.forecast(told, prices=1.7, periods=1)]
     assert np.mean(means) == pytest.approx(volume * 0.85**-2.5, rel=0.08)
+
+
+@pytest.mark.parametrize(("volume", "stock"), [(3.5, 3), (60, 43)])
+def test_a_short_history_that_mostly_sold_out_does_not_run_away(volume, stock):
+    random, products = np.random.default_rng(13), {}
+    for number in range(16):
+        own = {key: column[-24:] for key, column in product(random, volume=volume).items()}
+        gap = 1.0 * (own["units"] >= stock)
+        products[f"{number}"] = own | {"units": np.minimum(own["units"], stock), "gap": gap}
+    forecasts = jp.forecast(calibrate(products, {"out_of_stock": "gap"}, **LOG_LOG))
+    assert all("nearly every period" in reason for reason in forecasts.skipped.values())
+    means = np.array([row.units for row in forecasts]) / volume
+    assert len(means) >= 30 and means.min() > 1 / 2 and means.max() < 2
 
 
 def two_stage_least_squares(units, price, instruments, controls):

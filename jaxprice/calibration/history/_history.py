@@ -15,7 +15,8 @@ from ._pilot import Pilot, make_regressors
 from ._prices import SAME_PRICE, connected_range, price_level, usable_prices
 
 # A shelf that was empty for more of the period than this gives a bound on demand, not a rate.
-_MOSTLY_EMPTY = 0.9
+# Shelves run empty after the busy hours, so a few hours' sales cannot be scaled up to a day's.
+_MOSTLY_EMPTY = 0.5
 # An odd price gives no support beyond this gap from the others, in logs and as a share of their
 # range. Deep promotions stay within it. Beyond the second pair it is not even fitted.
 _UNSUPPORTED = (0.25, 0.9)
@@ -24,6 +25,8 @@ _UNFITTED = (0.5, 1.5)
 _LEAST_CREDIT = 0.2
 # Sales needed between others at the same price, where periods without a sale have no price.
 _LEAST_INNER_SALES = 8
+# Years of history needed to tell a season from a level that wanders far.
+_YEARS_TO_TELL = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +144,7 @@ def make_history(
         priced &= ~series.price_filled
     level, inflation = price_level(series, priced & on_sale, end, year)
     price = held(series.price, priced) * np.exp(-level)
-    law = choose_law(units[on_sale & past])
+    law = choose_law(units[on_sale & past], sold_out=bool(empty[on_sale & past].any()))
     usable, selected = _informative(series, on_sale, priced, past, law)
     price_blind = usable is None
     if usable is None:
@@ -151,10 +154,10 @@ def make_history(
 
     fitted = usable & past
     yearly = bool(np.ptp(periods[fitted]) >= year - 2)
-    calendar = layout.calendar(series.first_period + periods, yearly)
     extras, strength = scale_extras(series, rivals, fitted), np.nan
     extras = extras._replace(doubt=extras.doubt * expected)
     if layout.instrumented and series.instruments is not None:
+        calendar = layout.calendar(series.first_period + periods, yearly)
         controls = np.hstack([calendar[:, ~layout.is_yearly[: calendar.shape[1]]], extras.values])
         left, strength = first_stage(price, series.instruments, controls, fitted)
         # A price to try is set by the user, and says nothing of the demand to come.
@@ -165,12 +168,22 @@ def make_history(
     # Many zeros among large sales would mask each other.
     is_count, log_price = isinstance(law, Counts), np.log(price)
     trusted = fitted & (is_count | (units > 0))
-    controls = np.hstack([calendar, extras.values])
-    regressors = make_regressors(
-        log_price, controls, layout.spread, layout.is_yearly, trusted, year
-    )
-    plain = Pilot.start(seen, trusted, regressors, law).refit()
-    pilot, events = find_events(plain, log_price, end, year)
+
+    def read(yearly: bool) -> tuple[Pilot, Events]:
+        controls = np.hstack(
+            [layout.calendar(series.first_period + periods, yearly), extras.values]
+        )
+        regressors = make_regressors(
+            log_price, controls, layout.spread, layout.is_yearly, trusted, year
+        )
+        return find_events(
+            Pilot.start(seen, trusted, regressors, law).refit(), log_price, end, year
+        )
+
+    pilot, events = read(yearly)
+    if yearly and len(events.bends) and np.ptp(periods[fitted]) < _YEARS_TO_TELL * year:
+        # The waves would take part of a launch or a decline, and repeat it next year.
+        yearly, (pilot, events) = False, read(False)
 
     working, _ = pilot.working()
     return History(
@@ -195,7 +208,7 @@ def make_history(
         events=events,
         availability=availability,
         instrument_strength=strength,
-        instrument_doubt=_instrument_doubt(pilot, len(regressors.spread)) if strength >= 0 else 1.0,
+        instrument_doubt=_instrument_doubt(pilot) if strength >= 0 else 1.0,
     )
 
 
@@ -238,8 +251,8 @@ def _odd_prices(price: Periods, fitted: Flags, units: Periods) -> Flags:
     return odd & (high > 1.05 * low) & (units[fitted & ~odd] > 0).any()
 
 
-def _instrument_doubt(pilot: Pilot, columns: int) -> float:
+def _instrument_doubt(pilot: Pilot) -> float:
     """Two-stage least squares counts the controlled part of the shock as noise too."""
-    part = slice(columns - 2, columns)
+    part = slice(pilot.regressors.before_events - 2, pilot.regressors.before_events)
     shock = (pilot.regressors.columns[:, part] @ pilot.coefficients[part])[pilot.used]
     return 1 + float(np.mean(shock**2 / pilot.working()[0].variance[pilot.used]))

@@ -90,7 +90,7 @@ class LogNormal(NamedTuple):
         squares = ((response - log_mean) ** 2 * seen.exposure)[used]
         # A normal's median square is 0.45 of its variance, so this caps at three deviations.
         squares = credit[used] * np.minimum(squares, 20 * median(squares))
-        variance = squares.sum() / max(credit[used].sum() - fitted, 1)
+        variance = squares.sum() / max(credit[used].sum() - fitted * credit[used].mean(), 1)
         return LogNormal(max(float(variance), _LEAST_NOISE**2), self.floor)
 
 
@@ -131,11 +131,8 @@ class Counts(NamedTuple):
             spread = given_sale * (mean[at] * (variance[at] + 1) - given_sale)
             shift[at], variance[at] = (counts[at] - given_sale) / slope, spread / slope**2
         if seen.censored.any():
-            from scipy.special import betainc
-
-            at, size = seen.censored, 1 / self.excess
-            tail = betainc(counts[at], size, 1 / (1 + size / (nudge * mean[at])))
-            less, here, more = np.log(np.maximum(tail, 1e-300))
+            at = seen.censored
+            less, here, more = _log_tail(counts[at], nudge * mean[at], self.excess)
             information = np.maximum((2 * here - less - more) / 0.05**2, 1e-6)
             reach = np.maximum(shift[at], 0) + 3 * np.sqrt(variance[at])
             shift[at] = np.clip((more - less) / 0.1 / information, shift[at], reach)
@@ -148,8 +145,7 @@ class Counts(NamedTuple):
 
     def refit(self, seen: Seen, log_mean: Periods, used: Flags, fitted: float) -> "Counts":
         """The likeliest dispersion and idle share on a grid."""
-        used = used & ~seen.censored
-        if not used.any():
+        if not (used & ~seen.censored).any():
             return self
         counts = seen.units[used] / self.step
         mean = np.exp(log_mean[used]) * seen.exposure[used] / self.step
@@ -159,7 +155,11 @@ class Counts(NamedTuple):
         chance = Counts(self.step, _DISPERSIONS[:, None], idle).chance_of_sale(mean)  # pyright: ignore[reportArgumentType]
         given_sale = np.log1p(-idle) - seen.selected[used] * np.log(chance)
         height = np.where(sold, given_sale, np.log(np.maximum(1 - chance, 1e-300))).sum(axis=2)
-        height += _log_likelihood(counts[sold], mean[sold] / (1 - idle))
+        bound, busy = seen.censored[used], mean / (1 - idle)
+        height += _log_likelihood(counts[sold & ~bound], busy[..., sold & ~bound])
+        # Without the bounds only the low sales are left, which would pass for a wide law.
+        if bound.any():
+            height += _log_tail(counts[bound], busy[..., bound], _DISPERSIONS[:, None]).sum(axis=2)
         height[0] += _IDLE_COST
         row, column = np.unravel_index(height.argmax(), height.shape)
         # Residuals from a fit are smaller than the noise.
@@ -187,6 +187,14 @@ class Counts(NamedTuple):
 Law = LogNormal | Counts
 
 
+def _log_tail(counts: np.ndarray, means: np.ndarray, dispersion: np.ndarray | float) -> np.ndarray:
+    """The log chance of at least these counts."""
+    from scipy.special import betainc
+
+    tail = betainc(counts, 1 / dispersion, 1 / (1 + 1 / (dispersion * means)))
+    return np.log(np.maximum(tail, 1e-300))
+
+
 def _log_likelihood(
     counts: Float[np.ndarray, " sales"], means: Float[np.ndarray, "options 1 sales"]
 ) -> Float[np.ndarray, "options dispersions"]:
@@ -205,17 +213,22 @@ def _weigh_block(block: Float[Array, "rows sales"]) -> Float[Array, "options dis
     return CountNoise(_DISPERSIONS[:, None]).log_density(block[0], block[1:, None]).sum(axis=-1)
 
 
-def choose_law(units: Float[np.ndarray, " sales"]) -> Law:
+def choose_law(units: Float[np.ndarray, " sales"], sold_out: bool = False) -> Law:
     """Counts for few or lumpy sales, and otherwise a normal law in logs; both yet to be fitted."""
     sold, typical = units[units > 0], median(units)
     step = _counting_step(sold)
     if len(sold) < (1 - _MANY_ZEROS) * len(units):
         # Goods sold by weight are counted in steps too fine to matter.
         return Counts(step or median(sold) / 50, 0.3, 0.0)
-    # A product may start or end slow. A standing order is steadier than any count.
+    # A product may start or end slow. A standing order is steadier than any count, but so are
+    # sales that stop at the stock.
     tenth = max(len(sold) // 10, 5)
     slowest = min(typical, median(sold[:tenth]), median(sold[-tenth:]))
-    if step is not None and slowest < _FEW_COUNTS * step and units.var() > 0.4 * step * typical:
+    if (
+        step is not None
+        and slowest < _FEW_COUNTS * step
+        and (sold_out or units.var() > 0.4 * step * typical)
+    ):
         return Counts(step, 0.05, 0.0)
     return LogNormal(0.2**2, min(float(sold.min()) / 2, (step or np.inf) / 2, typical / 100))
 

@@ -40,13 +40,15 @@ TREND = 0
 class Regressors(NamedTuple):
     """Columns with their coefficients' prior deviations, and how many pieces the level has.
 
-    `walk` is the deviation of one piece under a weekly random walk of 1.
+    `walk` is the deviation of one piece under a weekly random walk of 1. Columns from
+    `before_events` on are events.
     """
 
     columns: Columns
     spread: Float[np.ndarray, " columns"]
     pieces: int
     walk: float
+    before_events: int
 
     @property
     def level(self) -> slice:
@@ -82,7 +84,7 @@ def make_regressors(
     walk = np.sqrt(weeks * max(last - first, 1) / pieces)
     controlled = control_spread * np.where(is_yearly, _SEASON_SPREAD, 1)
     spread = np.concatenate([[_GROWTH * weeks], [0.03 * walk] * pieces, price_spread, controlled])
-    return Regressors(columns, spread, pieces, walk)
+    return Regressors(columns, spread, pieces, walk, len(spread))
 
 
 def price_terms(log_price: Periods, used: Flags) -> tuple[Columns, Float[np.ndarray, " columns"]]:

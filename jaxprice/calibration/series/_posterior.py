@@ -144,7 +144,8 @@ def against_no_response(
     ignoring = log_sum(own.constant[:, forms, 0, 0], -1)[:, 0] - np.log(forms.sum())
     score = own.shift[0, :, :, 0, 0] / np.sqrt(own.precision[0, 0, :, :, 0, 0] + 1e-12)
     log_factor = log_sum(law.log_mass, CANDIDATE_AXES).ravel() - ignoring
-    return np.stack([log_factor, score[:, forms].mean(axis=1)])
+    by_form = log_sum(law.log_mass, (-2, -1)) - log_sum(law.log_mass, CANDIDATE_AXES)
+    return np.stack([log_factor, np.sum(np.exp(by_form[..., 0, 0]) * score, axis=1)])
 
 
 def responds(tests: Float[np.ndarray, "2 series"], pool: bool) -> Bool[np.ndarray, " series"]:
