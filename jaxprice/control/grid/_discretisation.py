@@ -178,13 +178,12 @@ class Equation(eqx.Module):
         if gives(problem, "stopping_reward"):
             taken = jax.vmap(problem.stopping_reward)(scheme.sites.state).astype(values.dtype)
             gap = self.rate * (values + (self.level - taken))
-            if stopped is None:
-                # Where waiting costs nothing but rounding, the controller waits.
-                rounding = jnp.finfo(gap.dtype).eps ** 0.83 * self.rate * sizes
-                stopped = gap + rounding < error
-            error = jnp.where(stopped, gap, error)
-            coefficients = [jnp.where(stopped, 0, coefficient) for coefficient in coefficients]
-            landings = landings and (landings[0], jnp.where(stopped[:, None], 0, landings[1]))
+            # Where waiting costs nothing but rounding, the controller waits.
+            rounding = jnp.finfo(gap.dtype).eps ** 0.83 * self.rate * sizes
+            stopped = stops = jnp.asarray(gap + rounding < error if stopped is None else stopped)
+            error = jnp.where(stops, gap, error)
+            coefficients = [jnp.where(stops, 0, coefficient) for coefficient in coefficients]
+            landings = landings and (landings[0], jnp.where(stops[:, None], 0, landings[1]))
         return error, Rows(coefficients, landings, stopped, jax.lax.stop_gradient(sizes))
 
 

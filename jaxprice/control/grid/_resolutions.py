@@ -108,7 +108,7 @@ def solve_finely(
 
     def attempt(carry: tuple) -> tuple:
         (last, *_), sharpness = carry
-        fixed = equation(*without_gradient((stencil, rate)), last.values, sharpness)
+        fixed = equation(without_gradient(stencil), without_gradient(rate), last.values, sharpness)
         solved = iterate_policies(fixed, last.values, _most_steps(sharpness, max_steps), 1e-8)
         solved = dataclasses.replace(solved, steps=solved.steps + last.steps)  # pyright: ignore
         kept = (sharpness == 0) | _is_settled(solved.doubt, stencil.mesh.wanted())

@@ -323,7 +323,7 @@ class Stencil(AbstractDiscretisation):
 
         def rest(values: Nodal) -> Nodal:
             flow = self._flow_beyond_bands(rows, values)
-            if rows.landings is not None:
+            if rows.landings is not None and far is not None:
                 flow += jnp.sum(far * values[rows.landings[0]], 1)
             return flow
 

@@ -134,7 +134,7 @@ def march(
     (_, _, *seen), (levels, values, stopped) = jax.lax.scan(step, start, each)
     stopped = None if stopped is None else jnp.vstack([stopped[0], stopped])
     levels, values = jnp.append(level, levels), jnp.vstack([last, values])
-    return Marched(History(levels, values, stopped, horizon, order + 2), *seen)
+    return Marched(History(levels, values, stopped, horizon, order + 2), *seen)  # pyright: ignore
 
 
 def _sources(stencil: Any, solved: Solved, held: Array, pace: Scalar) -> Float[Array, "2 nodes"]:

@@ -111,7 +111,7 @@ def run_pilot(
     def one_pass(carry: tuple[Pilot, Array]) -> tuple[Pilot, Array]:
         last, layout = carry[0], carry[0].layout
         search = dataclasses.replace(chooser, widening=last.widening)  # pyright: ignore
-        if timed:
+        if timed and horizon is not None:
             search = search.at(horizon * jnp.array(_TIMES, dtype)[last.passes % len(_TIMES)])
         stencil = Stencil(search, cubic_mesh(layout, shape))
         states, wanted = stencil.sites.state, stencil.mesh.wanted()

@@ -126,8 +126,8 @@ class Bellman(ControlSearch):
             return bellman.find(_merit, args, state, close_peaks=False)
         low, high, *kinks = bellman.corners(state)
         restored = lambda control, args: _merit(bellman._restored(control, args), args)
-        guess = (low + high) / 2 if guess is None else guess
-        best = search_stencils(restored, args, low, high, bellman.candidates, guess)
+        start = jnp.asarray((low + high) / 2 if guess is None else guess)
+        best = search_stencils(restored, args, low, high, bellman.candidates, start)
         for kink in kinks:
             best = jnp.where(jnp.abs(best - kink) < 1e-5 * (high - low), kink, best)
         return best

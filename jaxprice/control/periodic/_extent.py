@@ -80,13 +80,13 @@ class Extent(eqx.Module):
         centre = jnp.where(self.singular, self.limits[0], self.wanted.mean(0))
         scale = self.widths / (2 if (~self.is_whole).sum() == 1 else 1)
         scale = jnp.where(self.singular, self.depths / jnp.where(closed[0], 1, 16), scale)
-        axes = zip(low, high, centre, scale, shape, self.whole, strict=True)
-        return SplineGrid(
-            tuple(
-                SplineAxis(*at, n if whole is None else whole.levels, whole is not None)
-                for *at, n, whole in axes
-            )  # pyright: ignore
+        sizes = [
+            n if whole is None else whole.levels for n, whole in zip(shape, self.whole, strict=True)
+        ]
+        axis = lambda i: SplineAxis(
+            low[i], high[i], centre[i], scale[i], sizes[i], bool(self.is_whole[i])
         )
+        return SplineGrid(tuple(map(axis, range(len(shape)))))
 
     def marks(self, grid: SplineGrid) -> Bool[Array, " nodes"]:
         """The nodes of the cells that meet the wanted region."""
