@@ -16,7 +16,8 @@ _QUICK_COMPILE = ("xla_cpu_use_fusion_emitters", "xla_cpu_enable_concurrency_opt
 
 
 def on_cpu(mesh: Mesh | None) -> bool:
-    return (jax.devices()[0] if mesh is None else mesh.devices.flat[0]).platform == "cpu"
+    chosen = jax.default_device.value if mesh is None else mesh.devices.flat[0]
+    return getattr(chosen, "platform", chosen or jax.default_backend()) == "cpu"
 
 
 def map_chunks(
@@ -32,10 +33,15 @@ def map_chunks(
     """
     program, place = _program(function, mesh)
     float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    device, precision = jax.default_device.value, jax.default_matmul_precision.value
 
     def run(chunk: Any) -> Any:
-        # The setting may come from a context manager, which other threads do not see.
-        with jax.enable_x64(float64):
+        # These may come from context managers, which other threads do not see.
+        with (
+            jax.enable_x64(float64),
+            jax.default_device(device),
+            jax.default_matmul_precision(precision),
+        ):
             return jax.tree.map(np.asarray, program(jax.tree.map(place, load(chunk))))
 
     # The first chunk runs alone, so that it is compiled once.
