@@ -119,3 +119,18 @@ def test_a_category_whose_fit_breaks_down_costs_no_other_its_advice(monkeypatch)
 def test_a_saved_category_gives_the_same_advice(tmp_path):
     jp.save_fit(tmp_path / "shop.fit", fit())
     assert jp.recommend(tmp_path / "shop.fit").to_dict() == jp.recommend(fit()).to_dict()
+
+
+def test_all_prices_together_are_estimated_apart_from_single_cuts():
+    # Displays mostly bring new sales, but a cut mostly takes them from the other five.
+    random = np.random.default_rng(0)
+    price, display = random.uniform(-0.2, 0.2, (104, 6)), random.random((104, 6)) < 0.2
+    own = -3 * price + 1.5 * display
+    logs = own - 0.2 * own.mean(1, keepdims=True) + 1.6 * price.mean(1, keepdims=True)
+    week, product = np.indices(price.shape)
+    units = 500 * np.exp(logs + 0.1 * random.normal(size=price.shape))
+    columns = {"week": week, "product": product, "price": 2 * np.exp(price), "units": units}
+    columns = {name: values.ravel() for name, values in columns.items()}
+    market = jp.calibrate(columns | {"display": 1 * display.ravel()}).category("0")
+    sold = lambda price: market.units(np.append(np.full(6, price), 0), np.full(6, price)).sum()
+    assert np.log(sold(2.1) / sold(2.0)) / np.log(1.05) == pytest.approx(-0.8, abs=0.25)

@@ -26,8 +26,10 @@ MEMORY = np.arange(3, 7)
 ADVERTISING = np.arange(7, 10)
 PULL = 10
 STORED = np.arange(11, 14)
+# The mean log price on the shelf. It is unweighted, since packs of any size count as one unit.
+SHELF_PRICE = 14
 # Covariates follow, and then columns that do not make a product more attractive than its rivals.
-FIRST_COVARIATE = 14
+FIRST_COVARIATE = 15
 
 
 class Prior(NamedTuple):
@@ -41,6 +43,10 @@ class Prior(NamedTuple):
     def without(self, *columns: np.ndarray | int) -> "Prior":
         kept = ~np.isin(np.arange(len(self.mean)), np.hstack(columns))
         return Prior(*(field * kept for field in self))
+
+    def freed(self, column: int, spread: float) -> "Prior":
+        is_changed = np.arange(len(self.mean)) == column
+        return self._replace(spread=np.where(is_changed, spread, self.spread))
 
     def scattered(self, column: int, scatter: float) -> "Prior":
         is_changed = np.arange(len(self.mean)) == column
@@ -61,6 +67,7 @@ def full_prior(layout: Controls) -> Prior:
         *[(0.1, 0.25, 0.08)] * len(ADVERTISING),
         (-0.45, 0.3, 0),
         *[(-0.1, 0.2, 0)] * len(STORED),
+        (0, 0, 0),
         *[(0, 0.4, 0.2)] * layout.covariates,
         *[(0, 0, 6.0)] * (2 * layout.instrumented),
         *[(0, 0, size) for size in calendar],

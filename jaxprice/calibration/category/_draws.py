@@ -9,6 +9,7 @@ from ...markets._demand import Form, demand_index, price_as_seen
 from .._shelf import Rivalry
 from ..series._model import antithetic_normals
 from ..series._scenarios import Scenarios
+from ._columns import PRICE
 from ._groups import Group
 
 # Rivals and later periods cannot supply quite all of a product's extra sales.
@@ -30,9 +31,10 @@ def with_group(
     """
     draws = len(own.slope)
     random = np.random.default_rng([seed, group.members[0]])
-    normals = antithetic_normals(random, draws, 3 + len(group.closeness_error))
+    normals = antithetic_normals(random, draws, len(group.effects) + len(group.closeness_error))
+    common_normals, own_normals = np.split(normals, [len(group.effects)], axis=1)
     values, vectors = np.linalg.eigh(group.covariance)
-    errors = normals[:, :3] @ (vectors * np.sqrt(np.maximum(values, 0))).T
+    errors = common_normals @ (vectors * np.sqrt(np.maximum(values, 0))).T
 
     # One way to misread sales misleads about every product alike, so this draw is the whole shop's.
     misreading = _heavy_tailed(antithetic_normals(np.random.default_rng(seed), draws, 1))
@@ -41,9 +43,12 @@ def with_group(
     if not group.competes:
         return own, Rivalry.none(draws, len(products))
 
-    common, stockpiling, _ = (group.effects + errors).T
-    closeness = group.appeals.closeness + group.closeness_error * normals[:, 3:]
-    substitution = np.clip(common[:, None] * closeness[:, products], 1e-3, _MOST_TAKEN)
+    common, stockpiling, _, shelf_price = (group.effects + errors).T
+    closeness = group.appeals.closeness + group.closeness_error * own_normals
+    # In the market, a response to the shelf's mean price is further substitution.
+    further = shelf_price / max(-group.appeals.coefficients[:, PRICE].mean(), 1)
+    substitution = common[:, None] * closeness[:, products] + further[:, None]
+    substitution = np.clip(substitution, 1e-3, _MOST_TAKEN)
     # Stockpiling may be drawn a little below 0, which keeps its mean.
     stockpiling = np.minimum(stockpiling, _MOST_TAKEN - substitution.mean(axis=1))
     shared = group.retention, group.appeals.concentration, stored

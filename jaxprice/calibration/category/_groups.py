@@ -1,7 +1,8 @@
 """Fit the groups of products that compete, and let explanations of their sales compete too.
 
     log units = own price, memory, advertising and covariates
-                − substitution · pull − stockpiling · stored + season + drift + shared shock
+                − substitution · pull − stockpiling · stored + the shelf's mean price
+                + season + drift + shared shock
 
 `pull` and `stored` are those of `CategoryMarket`. They depend on the products' own coefficients,
 so the regression is repeated a few times. Its own-price terms are only a flexible stand-in: each
@@ -17,7 +18,17 @@ from jaxtyping import Bool, Float, Int
 
 from ...sales._sales import Sales
 from ..history._history import History
-from ._columns import ADVERTISING, MEMORY, PRICE, PULL, STORED, Prior, full_prior, retentions
+from ._columns import (
+    ADVERTISING,
+    MEMORY,
+    PRICE,
+    PULL,
+    SHELF_PRICE,
+    STORED,
+    Prior,
+    full_prior,
+    retentions,
+)
 from ._grouping import find_groups
 from ._panel import Appeals, Panel
 from ._regression import Regression, held_out_errors, regress
@@ -28,6 +39,9 @@ _MOST_PRODUCTS = 1000
 # The log prior odds that all compete: the products of a category that the user named, and those
 # that merely share a store; and that some do, which a search picked out.
 _NAMED_ODDS, _UNNAMED_ODDS, _PART_ODDS = 1.5, -1.5, -2.0
+# All prices together may lose fewer sales than single cuts imply. These are the spread of that
+# elasticity, and its log prior odds, which are low since it is costly to estimate.
+_SHELF_PRICE_SPREAD, _SHELF_PRICE_ODDS = 0.7, -3.0
 # How far products' substitutions may scatter, and the concentrations tried.
 _SCATTERS = (0.0, 0.07, 0.18)
 _CONCENTRATIONS = (1.0, 0.5, 0.1)
@@ -54,7 +68,8 @@ class Group:
         competes: Whether the products take sales from each other.
         appeals: What their pull is made from.
         closeness_error: The standard error of each product's closeness.
-        effects: The mean of (substitution, stockpiling, lift from advertising).
+        effects: The mean of (substitution, stockpiling, lift from advertising, response to the
+            shelf's mean price).
         covariance: Of those.
         slope_response: How each product's elasticity moves with them.
         retention: Of shoppers' stocks, per period.
@@ -68,9 +83,9 @@ class Group:
     competes: bool
     appeals: Appeals
     closeness_error: Float[np.ndarray, " products"]
-    effects: Float[np.ndarray, " 3"]
-    covariance: Float[np.ndarray, "3 3"]
-    slope_response: Float[np.ndarray, "products 3"]
+    effects: Float[np.ndarray, " 4"]
+    covariance: Float[np.ndarray, "4 4"]
+    slope_response: Float[np.ndarray, "products 4"]
     retention: float
     memory_predicts: Bool[np.ndarray, " products"]
     doubt: Float[np.ndarray, " products"]
@@ -185,6 +200,10 @@ def _fit_rivals(panel: Panel, members: np.ndarray, own: np.ndarray, odds: float)
     least = _LEAST_SEARCHED if odds == _PART_ODDS else _LEAST_EFFECT
     if fit.log_evidence + odds < unrelated.log_evidence or -fit.common[PULL] < least:
         return None
+    wider = chosen.freed(SHELF_PRICE, _SHELF_PRICE_SPREAD)
+    apart = regress(whitened.grams.sum(1), wider)
+    if apart.log_evidence + _SHELF_PRICE_ODDS > fit.log_evidence and apart.common[SHELF_PRICE] > 0:
+        chosen = wider
     return _conclude(panel, members, whitened, chosen, appeals.concentration)
 
 
@@ -255,10 +274,11 @@ def _conclude(
     )
 
 
-def _picks(prior: Prior) -> Float[np.ndarray, "3 columns"]:
-    """Rows that pick (substitution, stockpiling, advertising) out of the coefficients."""
-    picks = np.zeros((3, len(prior.mean)))
+def _picks(prior: Prior) -> Float[np.ndarray, "4 columns"]:
+    """Rows that pick a `Group`'s effects out of the coefficients."""
+    picks = np.zeros((4, len(prior.mean)))
     picks[0, PULL], picks[1, STORED], picks[2, ADVERTISING] = -1, -1, 1
+    picks[3, SHELF_PRICE] = 1
     return picks * (prior.spread > 0)
 
 
@@ -297,8 +317,9 @@ def _instability(fit: Regression, refits: Regression, taken: np.ndarray, prior: 
     """By what share the lasting response moves as blocks are held out, beyond its own error."""
     slope, left = fit.own[:, PRICE].mean(), 1 - taken @ fit.common
     lasting = refits.own[..., PRICE].mean(-1) * (1 - refits.common @ taken)
+    lasting += refits.common[:, SHELF_PRICE]
     response = fit.response[:, PRICE].mean(0)
-    gradient = left * response - slope * taken
+    gradient = left * response - slope * taken + (np.arange(len(taken)) == SHELF_PRICE)
     departures = prior.scatter[PRICE] ** 2 * response[PRICE] * left**2 / len(fit.own)
     excess = (BLOCKS - 1) * lasting.var() - gradient @ fit.covariance @ gradient - departures
-    return min(float(np.sqrt(max(excess, 0)) / max(abs(slope * left), 0.5)), _MOST_DOUBT)
+    return min(float(np.sqrt(max(excess, 0)) / max(abs(lasting.mean()), 0.5)), _MOST_DOUBT)

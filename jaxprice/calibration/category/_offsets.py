@@ -24,6 +24,8 @@ class Surroundings(NamedTuple):
         lead: How many of those periods precede the series.
         terms: The others' weighted terms in the pull.
         weight: Their weights.
+        prices: The sum of their log prices.
+        on_sale: Their number.
     """
 
     group: Group
@@ -33,6 +35,8 @@ class Surroundings(NamedTuple):
     lead: int
     terms: Periods
     weight: Periods
+    prices: Periods
+    on_sale: Periods
 
     def at(self, prices: Periods | None = None) -> tuple[Periods, Periods]:
         """The log offset, and `stored` with one entry more. `prices` are in today's money."""
@@ -43,7 +47,7 @@ class Surroundings(NamedTuple):
             columns = panel.columns.copy()
             columns[..., PRICE:PULL] = own_columns(log_price[None], panel.layout.periods_per_year)
             panel = replace(panel, columns=columns)
-        appeals, (substitution, stockpiling, _) = group.appeals, group.effects
+        appeals, (substitution, stockpiling, _, shelf_price) = group.appeals, group.effects
         own = panel.columns[0][:, ADVERTISING] @ appeals.coefficients[self.product, ADVERTISING]
         own += self._misread(panel.columns[0, :, PRICE])
         if not group.competes:
@@ -52,6 +56,8 @@ class Surroundings(NamedTuple):
         drawn = pull(self.terms + term, self.weight + weight, appeals.concentration)
         stored = stored_paths(drawn[None], np.array([group.retention]))[0, :, 0]
         taken = substitution * appeals.closeness[self.product] * drawn + stockpiling * stored[:-1]
+        (price,), (on_sale,) = panel.prices_on_sale()
+        own += shelf_price * (self.prices + price) / np.maximum(self.on_sale + on_sale, 1)
         return (own - taken)[self.lead :], stored[self.lead :]
 
     def _misread(self, log_price: Periods) -> Periods | float:
@@ -74,13 +80,14 @@ def surroundings(
     """
     first = min(history.series.first_period for history in histories)
     panel = replace(Panel.of(histories, first, stop, resting), product=group.product)
-    terms, weight = panel.terms(group.appeals)
-    all_terms, all_weight = (sum_by(panel.store, values) for values in (terms, weight))
-    for row, (history, store) in enumerate(zip(histories, panel.store, strict=True)):
-        others = all_terms[store] - terms[row], all_weight[store] - weight[row]
+    parts = np.stack([*panel.terms(group.appeals), *panel.prices_on_sale()], axis=1)
+    others = sum_by(panel.store, parts)[panel.store] - parts
+    # Rounding must not leave a term or a weight below 0.
+    others[:, :2] = np.maximum(others[:, :2], 0)
+    for row, history in enumerate(histories):
         lead = history.series.first_period - first
         product = int(group.product[row])
-        yield Surroundings(group, product, history, panel.row(row), lead, *np.maximum(others, 0))
+        yield Surroundings(group, product, history, panel.row(row), lead, *others[row])
 
 
 def past_offsets(group: Group, histories: dict[int, History]) -> dict[int, tuple[Periods, float]]:

@@ -12,8 +12,10 @@ from ..history._controls import Controls
 from ..history._history import History
 from ._columns import (
     FIRST_COVARIATE,
+    PRICE,
     PULL,
     RESPONSE,
+    SHELF_PRICE,
     STORED,
     ByPeriod,
     own_columns,
@@ -56,7 +58,7 @@ class Panel:
     """Series as rows, with products and stores numbered from 0.
 
     Attributes:
-        columns: As `_columns` lays them out, with `PULL` and `STORED` at 0.
+        columns: As `_columns` lays them out, with those that depend on rivals at 0.
         weight: Each response's relative precision; 0 where there is none.
         size: Units at the usual price, times any events; 0 where the product is not on sale.
     """
@@ -83,7 +85,7 @@ class Panel:
         ]
         response, log_price, extras, weight, size = map(np.array, zip(*rows, strict=True))
         own = own_columns(log_price, layout.periods_per_year)
-        shared = np.zeros((*weight.shape, 1 + len(STORED)))
+        shared = np.zeros((*weight.shape, FIRST_COVARIATE - PULL))
         dates = {yearly: layout.calendar(calendar, yearly) for yearly in (False, True)}
         dates = np.array([dates[history.yearly] for history in histories])
         return Panel(
@@ -124,6 +126,11 @@ class Panel:
         appeal = np.exp(self.appeal(appeals.coefficients))
         return weight * draw_on_shoppers(appeal, 1.0, appeals.concentration), weight
 
+    def prices_on_sale(self) -> tuple[ByPeriod, ByPeriod]:
+        """Each series' part in its shelf's sum of log prices, and in their count."""
+        on_sale = 1.0 * (self.size > 0)
+        return on_sale * self.columns[..., PRICE], on_sale
+
     def pull(self, appeals: Appeals) -> ByPeriod:
         """The pull in each series' store."""
         terms, weight = (sum_by(self.store, values) for values in self.terms(appeals))
@@ -133,6 +140,8 @@ class Panel:
         columns, drawn = self.columns.copy(), self.pull(appeals)
         columns[..., PULL] = drawn
         columns[..., STORED] = stored_paths(drawn, retentions(self.layout.periods_per_year))[:, :-1]
+        prices, count = (sum_by(self.store, values) for values in self.prices_on_sale())
+        columns[..., SHELF_PRICE] = (prices / np.maximum(count, 1))[self.store]
         return Panel(self.product, self.store, columns, self.weight, self.size, self.layout)
 
 
