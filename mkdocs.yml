@@ -52,6 +52,7 @@ nav:
       - models/learning.md
       - models/calibration.md
       - models/histories.md
+      - models/categories.md
       - models/advice.md
   - Results:
       - benchmarks.md
