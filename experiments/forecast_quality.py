@@ -5,6 +5,7 @@ each cut the later units are hidden, and the next periods are forecast at once a
 """
 
 import importlib.util
+import warnings
 from dataclasses import replace
 
 import jax
@@ -203,6 +204,10 @@ def main():
     options.add_argument("--tuning", action="store_true", help="use the earlier cuts")
     options = options.parse_args()
     jax.config.update("jax_enable_x64", True)
+    # The baselines average over series that have no rows yet. Those periods are not scored.
+    warnings.filterwarnings(
+        "ignore", "Mean of empty|All-NaN|Degrees of|invalid value", RuntimeWarning
+    )
     header = ["absolute error of median", "RMS error of mean", "bias", "covered"]
     trees = importlib.util.find_spec("lightgbm") is not None
     if not trees:
