@@ -3,6 +3,8 @@
 import tempfile
 from pathlib import Path
 
+import numpy as np
+import polars as pl
 from _harness import Row, main
 from main_job import process
 
@@ -37,8 +39,15 @@ JUICE |= {
     "low": "Dominicks 64",
     "high": "Tropicana 64",
 }
-DEMO = {"capped": "Coffee beans", "cap": 12.99, "fixed": "Honey"}
-DEMO |= {"line": ["Green tea"], "low": "Green tea", "high": "Olive oil"}
+SMALL = {"capped": "A", "cap": 3.99, "fixed": "B", "line": ["C"], "low": "C", "high": "A"}
+
+
+def write_small_shop(path):
+    random = np.random.default_rng(0)
+    price = random.uniform(2.5, 4, 120).round(2)
+    units = random.poisson(9000 / price**3)
+    columns = {"product": np.repeat(list("ABC"), 40), "week": np.tile(np.arange(40), 3)}
+    pl.DataFrame({**columns, "price": price, "units": units, "cost": 2.0}).write_csv(path)
 
 
 def run(options):
@@ -47,10 +56,10 @@ def run(options):
         is_real = options.data and not options.quick
         sales = options.data / "orange_juice.csv" if is_real else f"{folder}/sales.csv"
         if not is_real:
-            process(["-m", "jaxprice", "demo", "--sales", sales], f"{folder}/cache")
+            write_small_shop(sales)
         rules = Path(folder, "rules.toml")
-        rules.write_text(RULES.format(**JUICE if is_real else DEMO))
-        command = ["-m", "jaxprice", "recommend", sales]
+        rules.write_text(RULES.format(**JUICE if is_real else SMALL))
+        command = ["-m", "jaxprice", "recommend", sales, *["--constant"] * (not is_real)]
         caches = [f"{folder}/{name if is_real else 'cache'}" for name in ("plain", "ruled")]
         plain, _ = process(command, caches[0])
         ruled, _ = process([*command, "--rules", rules], caches[1])
