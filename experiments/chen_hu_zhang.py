@@ -155,19 +155,17 @@ def periodic_review():
     print_table(["Review interval", "Value lost, %", "Pass-through", "Mean price"], rows)
 
 
-def costly_stock(quick):
+def costly_stock():
     """Does noise in the reference price still raise the price, once stock must be held?"""
     demand, start, rows = jp.LinearDemand(10.0, 8.0, 5.0), np.array([0.0, 0.7]), []
-    nodes, paths, periods = ((12, 10), 16, 20) if quick else ((20, 16), 200, 100)
-    solver = jp.DynamicProgramming(
-        nodes=nodes, candidates=12, quadrature=4, tolerance=1.0 if quick else 0.05
-    )
+    paths, periods = 200, 100
+    solver = jp.DynamicProgramming(nodes=(20, 16), candidates=12, quadrature=4, tolerance=0.05)
     review = lambda variance: jp.PeriodicMarket(demand, 0.5, variance**0.5, 0.05, 0.1)
     free = [float(jp.steady_state(review(variance)).price) for variance in (0.0, VARIANCE)]
     rows.append(
         ["no stock", *(f"{price:.4f}" for price in free), f"{100 * (free[1] / free[0] - 1):.1f}"]
     )
-    for holding, noise in [(0.05, 1.0), (0.05, 4.0), (0.3, 4.0)][: 1 if quick else None]:
+    for holding, noise in [(0.05, 1.0), (0.05, 4.0), (0.3, 4.0)]:
         prices = []
         for variance in (0.0, VARIANCE):
             shop = jp.InventoryMarket(review(variance), holding, 4 * holding, noise)
@@ -219,6 +217,6 @@ if __name__ == "__main__":
     paper_figures(options.output)
     open_questions(options.output)
     periodic_review()
-    costly_stock(options.quick)
     if not options.quick:
+        costly_stock()
         error_against_time(options.output)

@@ -138,10 +138,13 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     # A draw of the last two takes ten to fifty times as long.
     counts = {Regulator: 220, Growth: 200, Merton: 50, Liquidation: 30}
+    if options.quick:
+        jax.config.update("jax_disable_most_optimizations", True)
+        counts = {Regulator: 6, Growth: 4}
     rows, wrong = [], 0
     for number, (family, count) in enumerate(counts.items()):
         random, start = np.random.default_rng([options.seed, number]), time.process_time()
-        count = 2 if options.quick else max(round(count * options.share), 2)
+        count = max(round(count * options.share), 2)
         errors = []
         for index in range(count):
             problem, horizon = draw(family, random, index % 2 == 0)

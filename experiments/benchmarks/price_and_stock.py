@@ -129,17 +129,21 @@ def mdpax_solve(sizes, accuracy):
 
 def run(options):
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", options.quick)
     problem, target = PriceAndStock(), 1e-3 if options.quick else 1e-4
-    nodes = (24, 16) if options.quick else (64, 32)
-    truth = np.asarray(jp.solve(problem, jp.DynamicProgramming(nodes=nodes)).value(STATES))
+    sized = lambda nodes: jp.DynamicProgramming(
+        nodes=nodes, candidates=8, quadrature=5, tolerance=0.05
+    )
+    finest = sized((16, 8)) if options.quick else jp.DynamicProgramming(nodes=(64, 32))
+    truth = np.asarray(jp.solve(problem, finest).value(STATES))
     error = lambda values: float(np.abs(values / truth - 1).max())
 
     for nodes in ((16, 8), (20, 10), (28, 14), (40, 20)):
-        solver = jp.DynamicProgramming(nodes=nodes, candidates=8, quadrature=5, tolerance=0.05)
+        solver = sized(nodes)
         ours = error(jp.solve(problem, solver).value(STATES))
         if ours <= target:
             break
-    our_time = seconds(lambda: jp.solve(problem, solver), repeats=7)
+    our_time = seconds(lambda: jp.solve(problem, solver), repeats=1 if options.quick else 7)
 
     for sizes in ((23, 9, 21), (34, 9, 31), (45, 13, 41), (67, 17, 61), (89, 21, 81)):
         model, axes = discrete_model(*sizes)
