@@ -45,6 +45,9 @@ _SHELF_PRICE_SPREAD, _SHELF_PRICE_ODDS = 0.7, -3.0
 # How far products' substitutions may scatter, and the concentrations tried.
 _SCATTERS = (0.0, 0.07, 0.18)
 _CONCENTRATIONS = (1.0, 0.5, 0.1)
+# The log odds against any but the first of each. Chosen by chance, they move rivals' prices apart,
+# which more than doubled the regret on simulated shoppers.
+_DEPARTURE_ODDS = np.array([0.0, -8.0, -8.0])
 # A smaller share of sales from rivals, or a smaller lift from advertising, is taken for none.
 _LEAST_EFFECT = 0.05
 # Among a hundred unrelated products, a search finds some whose noise gives about 0.06.
@@ -56,6 +59,8 @@ _MEMORY_SCORE = 1.0
 # No form of demand is exactly right, and what the model leaves unexplained may move with the
 # price. These are shares of the lasting response: always, for each unit of log noise, and at most.
 _LEAST_DOUBT, _DOUBT_PER_NOISE, _MOST_DOUBT = 0.03, 0.25, 0.3
+# The pull ignores that a market can fill up, which on logit shoppers costs this share more.
+_RIVALS_DOUBT = 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,14 +191,15 @@ def _fit_rivals(panel: Panel, members: np.ndarray, own: np.ndarray, odds: float)
     for _ in range(2):
         grams = whitened.grams.sum(1)
         stocks = _likeliest(grams, _with_stocks(prior, panel))
-        scatter = _likeliest(grams, [stocks.scattered(PULL, size) for size in _SCATTERS])
+        scattered = [stocks.scattered(PULL, size) for size in _SCATTERS]
+        scatter = _likeliest(grams, scattered, _DEPARTURE_ODDS)
         chosen = _with_advertising(grams, scatter)
         appeals = _appeals(regress(grams, chosen), appeals.concentration)
         # One noise model serves all the concentrations, so that their evidence compares.
         errors = panel.with_pull(appeals).errors(appeals.coefficients)
         options = [appeals._replace(concentration=value) for value in _CONCENTRATIONS]
         tried = [whiten(panel.with_pull(option), errors).grams.sum(1) for option in options]
-        evidence = regress(np.array(tried), chosen).log_evidence
+        evidence = regress(np.array(tried), chosen).log_evidence + _DEPARTURE_ODDS
         appeals, whitened = refit(options[int(np.argmax(evidence))], chosen)
 
     fit, unrelated = (regress(whitened.grams.sum(1), p) for p in (chosen, chosen.without(PULL)))
@@ -224,8 +230,9 @@ def _with_stocks(prior: Prior, panel: Panel) -> list[Prior]:
     return [_keeping(every, STORED, kept) for kept in range(len(STORED))]
 
 
-def _likeliest(grams: np.ndarray, priors: list[Prior]) -> Prior:
-    return max(priors, key=lambda prior: float(regress(grams, prior).log_evidence))
+def _likeliest(grams: np.ndarray, priors: list[Prior], odds: np.ndarray | float = 0.0) -> Prior:
+    evidence = np.array([regress(grams, prior).log_evidence for prior in priors])
+    return priors[int(np.argmax(evidence + odds))]
 
 
 def _with_advertising(grams: np.ndarray, prior: Prior) -> Prior:
@@ -269,6 +276,7 @@ def _conclude(
         doubt=np.sqrt(
             _instability(fit, refits, picks[0] + picks[1], prior) ** 2
             + _LEAST_DOUBT**2
+            + competes * _RIVALS_DOUBT**2
             + np.minimum(_DOUBT_PER_NOISE * whitened.noise, _MOST_DOUBT) ** 2
         ),
     )
