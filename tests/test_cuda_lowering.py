@@ -13,12 +13,15 @@ import jax
 import numpy as np
 
 import jaxprice as jp
+from jaxprice.advice import _outcomes, _plans
+from jaxprice.advice._shelves import DRAWS, SETTLING, Shelf
+from jaxprice.calibration._shelf import DrawnShelf, Rivalry
+from jaxprice.calibration.series._scenarios import Scenarios
+from jaxprice.control.periodic._plan_limits import Limits
 from tests.markets.helpers import linear_market
 
 
 def entry_points():
-    from jaxprice.advice import _case, _planner
-
     rp = jp.repricing
     market = lambda x, **changes: linear_market(cost=x, **changes)
     averse = lambda x, **changes: market(x, reference_effect=jp.GainLoss(2, 6), **changes)
@@ -42,12 +45,21 @@ def entry_points():
         game = rp.Duopoly(np.arange(1.0, 31), demand, x, discount_factor=0.99, reaction_time=0.5)
         return rp.best_response(game, rp.undercut(game, step=1, floor=3)).value
 
-    def planning(x):
-        shapes = [(96,)] * 9 + [(13, 96)] * 3 + [(13,)] + [()] * 6
-        case = _case.Case(*(x + np.ones((2, *shape)) for shape in shapes))
-        return _planner._program(True, True)(case)
+    yield from ((function.__name__, function) for function in (two_factors, repricing))
 
-    yield from ((function.__name__, function) for function in (two_factors, repricing, planning))
+    shelf = rival_shelf()
+    for program in (_plans._constant, _plans._searching(None), _outcomes.assess):
+        yield str(program), lambda x, program=program: program(shelf._replace(plan=x + shelf.plan))
+
+
+def rival_shelf():
+    """Two products, of which only the shapes matter."""
+    own = Scenarios(*np.ones((9, DRAWS, 2)), shift=np.zeros((DRAWS, 13, 2)))
+    ones, plan = np.ones(2), np.ones((13 + SETTLING, 2))
+    markets = DrawnShelf(own, Rivalry.none(DRAWS, 2), ones, ones, 0.01)
+    limits = Limits(*[ones] * 4, plan.T, plan.T, ones < 0)
+    shelf = Shelf(markets, limits, ones, plan, ones, plan[:SETTLING], ones > 0, seed=0)
+    return jax.tree.map(jax.numpy.asarray, shelf)
 
 
 def test_entry_points_lower_for_cuda_with_no_host_callback():

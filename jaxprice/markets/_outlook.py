@@ -94,10 +94,8 @@ class Outlook(AbstractPeriodicProblem):
         typical = others(market.substitution * at_stake) / jnp.maximum(others(at_stake), 1e-30)
         per_unit, per_stored = self._worths()
 
-        def rest(*own: Array) -> Rest:
-            shared = market.stockpiling, market.retention, market.concentration, per_stored
-            return Rest(*own, weight.sum(1), drawn, *shared)
-
+        shared = market.stockpiling, market.retention, market.concentration, per_stored
+        rest = lambda *own: Rest(*own, weight.sum(1), drawn, *shared)  # pyright: ignore[reportCallIssue]
         by_period = (
             usual,
             weight,
