@@ -13,9 +13,7 @@ from jaxprice.markets._reference_step import reference_path
 from tests.advice.shop import awkward_advice, shop_fit
 
 
-def test_advice_comes_close_to_the_known_truth(monkeypatch):
-    # The exact solution may cut as deep and as often as it likes, so here the plan may too.
-    monkeypatch.setattr(_recommend, "within_history", lambda limits, *_: (limits, True))
+def test_advice_comes_close_to_the_known_truth():
     advice = jp.recommend(shop_fit())
     assert all(verdict.profit_share > 0.99 for verdict in judge(advice).values())
     tea = SHOP["Green tea"]
