@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -44,3 +45,12 @@ def real_data():
 def unoptimised_where_inputs_are_small(request):
     small = not _SMALL_INPUTS.isdisjoint(request.path.parts[-3:-1])
     jax.config.update("jax_disable_most_optimizations", small)
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_programs():
+    """Each program holds memory maps. Linux allows 65,530, and beyond that XLA crashes."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

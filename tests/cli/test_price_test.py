@@ -15,6 +15,7 @@ SAMPLE = Path(__file__).parents[1] / "files" / "design_v1.csv"
 
 @pytest.fixture
 def jaxprice(capsys, monkeypatch, tmp_path):
+    monkeypatch.setattr(_main, "prepare_jax", lambda: None)
     monkeypatch.chdir(tmp_path)
     columns = chain()
     pl.DataFrame(where(columns, columns["week"] < START)).write_csv("before.csv")
@@ -69,8 +70,7 @@ def test_bad_input_exits_with_one_message(jaxprice, command, message):
     assert (code, output) == (2, "") and message in messages
 
 
-def test_the_fit_takes_a_design(jaxprice, capsys, monkeypatch):
-    monkeypatch.setattr(_main, "prepare_jax", lambda: None)
+def test_the_fit_takes_a_design(jaxprice, capsys):
     run_the_test(SAMPLE)
     asked = ["forecast", "after.csv", "--charge", "2", "--start", str(START)]
     assert _main.run([*asked, "--design", str(SAMPLE)]) == 0
