@@ -14,6 +14,9 @@ from ._groups import Group
 
 # Rivals and later periods cannot supply quite all of a product's extra sales.
 _MOST_TAKEN = 0.98
+# Deep cuts fill a market up, and then take more from rivals than a change in regular prices would.
+# So a history understates the lasting response: by 8% on logit shoppers, and less in a wide market.
+_FILLING_UP = 0.05
 
 
 def with_group(
@@ -38,7 +41,7 @@ def with_group(
 
     # One way to misread sales misleads about every product alike, so this draw is the whole shop's.
     misreading = _heavy_tailed(antithetic_normals(np.random.default_rng(seed), draws, 1))
-    factor = np.maximum(1 + group.doubt[products] * misreading, 0.1)
+    factor = np.maximum(1 + group.competes * _FILLING_UP + group.doubt[products] * misreading, 0.1)
     own = _steeper(own, factor, errors @ group.slope_response[products].T, usual_price)
     if not group.competes:
         return own, Rivalry.none(draws, len(products))

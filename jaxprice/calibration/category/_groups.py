@@ -59,7 +59,7 @@ _MEMORY_SCORE = 1.0
 # No form of demand is exactly right, and what the model leaves unexplained may move with the
 # price. These are shares of the lasting response: always, for each unit of log noise, and at most.
 _LEAST_DOUBT, _DOUBT_PER_NOISE, _MOST_DOUBT = 0.03, 0.25, 0.3
-# The pull ignores that a market can fill up, which on logit shoppers costs this share more.
+# Among rivals, how far the market fills up is in doubt too.
 _RIVALS_DOUBT = 0.08
 
 
