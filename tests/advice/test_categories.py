@@ -134,3 +134,10 @@ def test_all_prices_together_are_estimated_apart_from_single_cuts():
     market = jp.calibrate(columns | {"display": 1 * display.ravel()}).category("0")
     sold = lambda price: market.units(np.append(np.full(6, price), 0), np.full(6, price)).sum()
     assert np.log(sold(2.1) / sold(2.0)) / np.log(1.05) == pytest.approx(-0.8, abs=0.25)
+
+
+def test_the_regular_price_is_found_among_frequent_cuts_and_mean_prices():
+    recent = [4.0, 3.2, 3.95, 2.9, 3.1, 4.06, 3.0, 2.8, 3.0, 3.9, 3.1, 4.01, 3.5, 3.05]
+    prices = np.array(recent * 3)
+    (product,) = jp.calibrate({"week": np.arange(42), "price": prices, "units": 900 / prices**2})
+    assert product.regular_price == pytest.approx(4, rel=0.03)

@@ -17,6 +17,8 @@ _STEADY = 0.8
 # A promotion is at least this far below the regular price, and lasts six weeks at most.
 _LEAST_CUT = 0.05
 _LONGEST_PROMOTION = 6 / 52
+# The mean price paid varies by this share around one list price, through coupons and part weeks.
+_SAME_LIST_PRICE = 0.03
 
 
 def usable_prices(series: Series) -> Flags:
@@ -110,7 +112,7 @@ def regular_price(series: Series, priced: Flags, end: int, year: float) -> float
         return current
     before = prices[: dearer[-1] + 1][-max(round(year / 4), 6) :]
     candidates = before[before >= median(before)][::-1]
-    repeats = np.sum(np.abs(candidates[:, None] / candidates - 1) < 0.01, axis=1)
+    repeats = np.sum(np.abs(candidates[:, None] / candidates - 1) < _SAME_LIST_PRICE, axis=1)
     # Prices that wander have no list price to return to.
     usual = candidates[repeats.argmax()] if repeats.max() > len(before) / 4 else median(before)
     return float(usual) if usual * (1 - _LEAST_CUT) > current else current
