@@ -15,7 +15,7 @@ from .._version import __version__
 from ..advice._advice import CAVEAT, Advice, ProductAdvice, strict_json
 from ..advice._what_if import BUMP, Response, responses
 from ..sales._sales import Series
-from ._numbers import count, describe_rules, describe_test
+from ._numbers import caution_on_total, count, describe_rules, describe_test
 from ._reading import describe_reading
 
 REPORT_VERSION = 1
@@ -64,7 +64,7 @@ def write_report(advice: Advice, path: str | os.PathLike[str]) -> None:
         rules=advice._rules,
         cost_of_rules=advice.rules and describe_rules(advice.rules),
         span=span,
-        caveat=CAVEAT,
+        caveat=CAVEAT + caution_on_total(advice.total),
         version=__version__,
     )
     with atomic_writer(path) as stream:

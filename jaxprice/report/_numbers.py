@@ -9,6 +9,9 @@ if TYPE_CHECKING:
 # The summary names this many rules.
 _NAMED = 5
 
+# Just above what --max-move 0.1 allows.
+_LARGE_RISE = 0.101
+
 
 def money(amount: float | None, like: float | None = None) -> str:
     """Two decimals, or as many as three digits of `like` need; by default of the amount itself."""
@@ -47,6 +50,15 @@ def describe_total(total: "Total", span: str) -> str:
         f"to {high}), or {money(total.extra_profit)}, against holding the regular prices. Prices "
         f"change by {percent(total.average_price_change or 0)} on average, and units by "
         f"{percent(total.units_change or 0)}."
+    ) + caution_on_total(total)
+
+
+def caution_on_total(total: "Total") -> str:
+    if (total.average_price_change or 0) < _LARGE_RISE:
+        return ""
+    return (
+        " So large a rise may drive customers to other shops, which past sales do not show. "
+        "--max-move 0.1 limits it."
     )
 
 

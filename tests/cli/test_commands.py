@@ -26,7 +26,7 @@ def test_demo_says_that_it_is_simulated_and_shows_the_truth(jaxprice):
     assert code == 0
     assert output.startswith("These data are simulated")
     assert output.index("Following the plans") < output.index("Cola  ") < output.index("Honey")
-    assert "Truly best" in output
+    assert "Truly best" in output and "--max-move" in output
 
 
 def test_recommend_prints_strict_json_and_says_what_it_read(jaxprice, tmp_path):
