@@ -4,11 +4,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..calibration._fit import Fit
-from ..calibration.category._columns import PROMOTION_WEEKS
+from ..calibration.history._prices import LEAST_CUT, PROMOTION_WEEKS, in_periods
 from ..control.periodic._plan_limits import Limits
 
-# A smaller fall from a recent price, in logs, is no cut.
-_LEAST_CUT = 0.05
 # Fewer periods of cuts than this are odd weeks, and show nothing about a cycle of them.
 _LEAST_CUTS = 3
 # A cut may be as deep as any fall within this many weeks of the history.
@@ -32,11 +30,11 @@ def within_history(limits: Limits, fit: Fit, index: int, turn: int) -> tuple[Lim
 
     def depths(weeks: int) -> np.ndarray:
         """How far each price lay below the highest of the weeks before it."""
-        span = max(round(weeks * fit.sales.periods_per_year / 52), 1)
+        span = in_periods(weeks, fit.sales.periods_per_year)
         highest = sliding_window_view(np.pad(log_price, (span, 0), "edge"), span + 1).max(axis=1)
         return (highest - log_price)[history.learned_from]
 
-    is_cut = depths(PROMOTION_WEEKS) > _LEAST_CUT
+    is_cut = depths(PROMOTION_WEEKS) > LEAST_CUT
     cuts = int(is_cut.sum())
     if cuts < _LEAST_CUTS:
         return limits, False

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ...markets._category import next_stored
 from ...markets._reference_step import reference_path
 from ..history._controls import Controls
+from ..history._prices import PROMOTION_WEEKS, in_periods
 
 ByPeriod = Float[np.ndarray, "series periods"]
 
@@ -18,8 +19,6 @@ _ADAPTATIONS = np.array([1.0, 0.2])
 _ADVERTISED_CUTS = np.array([0.05, 0.12, 0.2])
 # What is left of shoppers' stocks after a week.
 _RETENTIONS = np.array([0.25, 0.65, 0.9])
-# A price that stays low for longer than this is no promotion but a new regular price.
-PROMOTION_WEEKS = 6
 
 RESPONSE, PRICE, CURVE = 0, 1, 2
 MEMORY = np.arange(3, 7)
@@ -86,7 +85,7 @@ def retentions(year: float) -> Float[np.ndarray, " 3"]:
 
 def regular_prices(log_price: ByPeriod, year: float) -> ByPeriod:
     """The prices with every promotion filled in. A cut at either end counts as a promotion."""
-    span = max(round(PROMOTION_WEEKS * year / 52), 1)
+    span = in_periods(PROMOTION_WEEKS, year)
     ends = log_price[:, : span + 1].max(1), log_price[:, -span - 1 :].max(1)
     before, after = (np.repeat(end[:, None], span, axis=1) for end in ends)
     padded = np.hstack([before, log_price, after])

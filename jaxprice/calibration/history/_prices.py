@@ -15,8 +15,8 @@ _LEAST_RISE = 0.04
 # line must explain. A price alone must also rise in many steps: one or two are a change of policy.
 _STEADY = 0.8
 # A promotion is at least this far below the regular price, and lasts six weeks at most.
-_LEAST_CUT = 0.05
-_LONGEST_PROMOTION = 6 / 52
+LEAST_CUT = 0.05
+PROMOTION_WEEKS = 6
 # The mean price paid varies by this share around one list price, through coupons and part weeks.
 _SAME_LIST_PRICE = 0.03
 
@@ -103,16 +103,21 @@ def connected_range(prices: np.ndarray, least_gap: float, share: float) -> tuple
     return float(ordered[low]), float(ordered[high])
 
 
+def in_periods(weeks: int, year: float) -> int:
+    """At least 1, where a year has `year` periods."""
+    return max(round(weeks * year / 52), 1)
+
+
 def regular_price(series: Series, priced: Flags, end: int, year: float) -> float:
     """The price in period `end − 1`, or if that is a promotion, the usual one before it."""
     prices = held(series.price, priced)[:end]
     current = float(prices[-1])
-    dearer = np.flatnonzero(prices * (1 - _LEAST_CUT) > current)
-    if len(dearer) == 0 or end - 1 - dearer[-1] > max(round(_LONGEST_PROMOTION * year), 1):
+    dearer = np.flatnonzero(prices * (1 - LEAST_CUT) > current)
+    if len(dearer) == 0 or end - 1 - dearer[-1] > in_periods(PROMOTION_WEEKS, year):
         return current
     before = prices[: dearer[-1] + 1][-max(round(year / 4), 6) :]
     candidates = before[before >= median(before)][::-1]
     repeats = np.sum(np.abs(candidates[:, None] / candidates - 1) < _SAME_LIST_PRICE, axis=1)
     # Prices that wander have no list price to return to.
     usual = candidates[repeats.argmax()] if repeats.max() > len(before) / 4 else median(before)
-    return float(usual) if usual * (1 - _LEAST_CUT) > current else current
+    return float(usual) if usual * (1 - LEAST_CUT) > current else current
