@@ -106,8 +106,11 @@ def behaviour_coverage(name, effect, solver, count):
 
 
 if __name__ == "__main__":
-    quick, generator = parser(__doc__).parse_args().quick, np.random.default_rng(2025)
-    periods, count, volatilities = (30, 4, [0.2]) if quick else (1200, 200, [0.1, 0.3, 0.5, 0.7, 1])
+    arguments = parser(__doc__)
+    arguments.add_argument("--data-sets", type=int, default=200, help="for each coverage")
+    options, generator = arguments.parse_args(), np.random.default_rng(2025)
+    quick, full = options.quick, (1200, options.data_sets, [0.1, 0.3, 0.5, 0.7, 1])
+    periods, count, volatilities = (30, 4, [0.2]) if quick else full
     names = list(MARKETS)[: 1 if quick else None]
     print(f"The log-likelihood less that of a filter on a grid, over {periods:,} periods")
     print_table(

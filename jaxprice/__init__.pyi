@@ -51,6 +51,7 @@ from .control.grid._finite_difference import FiniteDifference as FiniteDifferenc
 from .control.grid._finite_difference import Penalty as Penalty
 from .control.periodic._dynamic_programming import DynamicProgramming as DynamicProgramming
 from .control.riccati._solver import Riccati as Riccati
+from .estimation._level import DriftingLevel as DriftingLevel
 from .estimation._maximum_likelihood import LikelihoodFit as LikelihoodFit
 from .estimation._maximum_likelihood import ParameterEstimate as ParameterEstimate
 from .estimation._maximum_likelihood import maximise_likelihood as maximise_likelihood

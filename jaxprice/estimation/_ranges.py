@@ -11,15 +11,16 @@ from .._errors import InputError
 from ..analysis._parameters import FreeParameters, choose_parameters, parameter_owners
 
 _POSITIVE = {"adaptation", "discount_rate", "scale", "usual_prices"}
-_NON_NEGATIVE = ("reference_effect", "gain", "loss", "volatility", "cost", "dispersion")
+_NOISE_SIZES = ("volatility", "dispersion", "fast_scale", "slow_scale")
+_NON_NEGATIVE = ("reference_effect", "gain", "loss", "cost", *_NOISE_SIZES)
 _RANGES = dict.fromkeys(_NON_NEGATIVE, (0.0, np.inf)) | {
     # Above 0 too, but demand is linear in it, and a logarithm would bend the likelihood's ridges.
     # This floor is as good as 0, and float32 can hold it.
     "slope": (1e-30, np.inf),
     "substitution": (0.0, 1.0),
     "stockpiling": (0.0, 1.0),
-    # It must stay below 1, in float32 too.
-    "retention": (0.0, 1 - 1e-6),
+    # These must stay below 1, in float32 too.
+    **dict.fromkeys(("retention", "fast_persistence", "slow_persistence"), (0.0, 1 - 1e-6)),
 }
 
 
@@ -54,9 +55,7 @@ def free_parameters(
 def skewed_parameters(start: Any, names: Sequence[str]) -> tuple[str, ...]:
     """The sizes of noise that may be 0. Their likelihoods fall more slowly upwards than down."""
     owners = parameter_owners(start)
-    noisy = lambda owner, field: (
-        field in ("volatility", "dispersion") and _is_library_field(owner, field)
-    )
+    noisy = lambda owner, field: field in _NOISE_SIZES and _is_library_field(owner, field)
     return tuple(name for name in names if noisy(*owners[name]))
 
 

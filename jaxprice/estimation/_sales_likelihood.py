@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._arrays import Scalar, as_arrays, as_box, tree_where
 from .._checks import Check, as_count, enforce, finite, first_failure
 from .._errors import InputError
-from .._numerics._kalman import Belief, predict
+from .._numerics._kalman import Belief, log_density, predict
 from .._results import RESULTS
 from ..control._problem import AbstractPeriodicProblem
 from ..control._time import at_time
@@ -21,7 +21,8 @@ from ..markets._reference_price import PeriodicMarket
 from ..simulation._plan import cast
 from ._arguments import as_numbers, refuse_events
 from ._filter import weigh_sales
-from ._noise import AbstractNoise, LogNormalNoise
+from ._level import DriftingLevel, Noise, kalman_filter
+from ._noise import AbstractNoise, LogNormalNoise, NormalNoise
 from ._transitions import may_be_random, next_moments
 
 
@@ -50,6 +51,7 @@ class _History(eqx.Module):
 
     market: Any
     noise: AbstractNoise
+    level: DriftingLevel | None
     prices: Float[Array, "periods *control"]
     units: Float[Array, "periods *products"]
     reference: Float[Array, "*state"]
@@ -75,6 +77,7 @@ def log_likelihood(
     *,
     noise: AbstractNoise,
     reference: ArrayLike,
+    level: DriftingLevel | None = None,
     nodes: int = 12,
     throw: bool = True,
 ) -> Scalar:
@@ -96,12 +99,14 @@ def log_likelihood(
         noise: `NormalNoise`, `LogNormalNoise` or `CountNoise`. It is independent between periods
             and products.
         reference: The reference price, or the whole state, in the first period that has a price.
+        level: Lets demand drift, as real sales do. The level is integrated out too: exactly under
+            normal or log-normal noise with a known reference price, and otherwise by the filter.
         nodes: The filter's quadrature nodes. If more change the answer, use more.
         throw: Whether bad values raise. If not, they give −∞, which a sampler rejects, and
             `filter_reference` has the `result`.
     """
-    history = _read(market, prices, units, noise, reference, nodes)
-    total, checks = _total(history, may_be_random(history.market))
+    history = _read(market, prices, units, noise, level, reference, nodes)
+    total, checks = _total(history, _needs_filter(history))
     return enforce(total, checks) if throw else total
 
 
@@ -112,16 +117,19 @@ def filter_reference(
     *,
     noise: AbstractNoise,
     reference: ArrayLike,
+    level: DriftingLevel | None = None,
     nodes: int = 12,
     throw: bool = True,
 ) -> FilteredReference:
     """Track the hidden reference price through the sales. The arguments are `log_likelihood`'s."""
-    history = _read(market, prices, units, noise, reference, nodes)
-    filtered, checks = _filter(history, may_be_random(history.market))
+    history = _read(market, prices, units, noise, level, reference, nodes)
+    filtered, checks = _filter(history, _needs_filter(history))
     return enforce(filtered, checks) if throw else filtered
 
 
-def _read(market: Any, prices: Any, units: Any, noise: Any, reference: Any, nodes: Any) -> _History:
+def _read(
+    market: Any, prices: Any, units: Any, noise: Any, level: Any, reference: Any, nodes: Any
+) -> _History:
     if not (isinstance(market, AbstractPeriodicProblem) and hasattr(market, "units")):
         raise InputError(
             "Sales need a `PeriodicMarket`, or a periodic problem with a method `units(state, "
@@ -130,6 +138,8 @@ def _read(market: Any, prices: Any, units: Any, noise: Any, reference: Any, node
     refuse_events(market, "log_likelihood")
     if not isinstance(noise, AbstractNoise):
         raise InputError(f"`noise` must be an instance such as `CountNoise(0.1)`, not {noise!r}.")
+    if not isinstance(level, DriftingLevel | None):
+        raise InputError(f"`level` must be such as `DriftingLevel(0.1, 0.6)`, not {level!r}.")
     prices, units = as_numbers("prices", prices), as_numbers("units", units)
     reference = as_numbers("reference", reference)
     if prices.ndim == 0 or prices.shape[1:] != market.control_shape or not len(prices):
@@ -147,15 +157,22 @@ def _read(market: Any, prices: Any, units: Any, noise: Any, reference: Any, node
             f"`reference` is the market's whole state in the first period, of shape "
             f"{market.state_shape}; got {reference.shape}."
         )
-    shapes = {jnp.shape(leaf) for leaf in jax.tree.leaves(noise) if eqx.is_array_like(leaf)}
-    if not shapes <= {(), units.shape[1:]}:
-        raise InputError(
-            "Each parameter of `noise` must be one number, or one for each product, of shape "
-            f"{units.shape[1:]}; got the shapes {sorted(shapes)}."
-        )
+    for name, law in (("noise", noise), ("level", level)):
+        shapes = {jnp.shape(leaf) for leaf in jax.tree.leaves(law) if eqx.is_array_like(leaf)}
+        if not shapes <= {(), units.shape[1:]}:
+            raise InputError(
+                f"Each parameter of `{name}` must be one number, or one for each product, of shape "
+                f"{units.shape[1:]}; got the shapes {sorted(shapes)}."
+            )
     nodes = as_count("nodes", nodes, least=3)
-    history = _History(as_arrays(market), as_arrays(noise), prices, units, reference, nodes)
+    history = _History(*as_arrays((market, noise, level)), prices, units, reference, nodes)
     return cast(history, jnp.result_type(prices, units, jnp.float32))
+
+
+def _needs_filter(history: _History) -> Any:
+    if history.level is not None and type(history.noise) not in (NormalNoise, LogNormalNoise):
+        return True
+    return may_be_random(history.market)
 
 
 @eqx.filter_jit
@@ -189,7 +206,9 @@ def _follow(history: _History) -> tuple[Array, ...]:
     market, noise, sold = history.market, history.noise, jnp.where(missing, 1, history.units)
     demand = jax.vmap(history.demand)(states, prices, times)
     form = market.demand if type(market) is PeriodicMarket else None
-    if type(noise) is LogNormalNoise and (
+    if history.level is not None:
+        terms = _around_a_level(history, history.level, sold, demand)
+    elif type(noise) is LogNormalNoise and (
         type(form) is ExponentialDemand or type(form) is ConstantElasticityDemand
     ):
         # The exponential and its logarithm would take a third of the time of a fit.
@@ -202,17 +221,51 @@ def _follow(history: _History) -> tuple[Array, ...]:
     return states, jnp.zeros_like(states), last, jnp.zeros_like(last), terms
 
 
+def _around_a_level(history: _History, level: DriftingLevel, sold: Array, demand: Array) -> Array:
+    """The exact log density of each period's units, under normal or log-normal noise."""
+    noise: Any = history.noise
+    possible, jacobian = True, 0.0
+    if type(noise) is LogNormalNoise:
+        possible = (sold > 0) & (demand > 0)
+        sold, demand = (jnp.log(jnp.where(possible, values, 1)) for values in (sold, demand))
+        jacobian = -sold
+    shape, flat = sold.shape[1:], lambda values: values.reshape(len(values), -1)
+    white = flat(jnp.broadcast_to(noise.scale**2, sold.shape))
+    drift, weight = level._drift(shape), flat(~jnp.isnan(history.units)).astype(sold.dtype)
+    model = Noise(drift, jnp.ones_like(white), white, jnp.zeros((), sold.dtype))
+    filtered = kalman_filter(flat(sold - demand), model, weight)
+    terms = log_density(filtered.surprise, filtered.variance).reshape(sold.shape) + jacobian
+    return jnp.where(possible, terms, -jnp.inf)
+
+
 def _integrate(history: _History) -> tuple[Array, ...]:
+    """The belief is over the market's state, then any fast levels, then the slow ones."""
     shape, start = history.reference.shape, history.reference.reshape(-1)
     low, high = (
         jnp.broadcast_to(limit, shape).astype(start.dtype).reshape(-1)
         for limit in as_box(history.market.state_limits())
     )
+    size, products = start.size, history.units.shape[1:]
+    kept = lasting = jnp.zeros(0, start.dtype)
+    if history.level is not None:
+        kept, lasting = jnp.stack(history.level._drift(products)).reshape(2, -1)
+    start, low, high = (
+        jnp.pad(part, (0, kept.size), constant_values=rest)
+        for part, rest in ((start, 0), (low, -jnp.inf), (high, jnp.inf))
+    )
+    on_levels = lambda variances: jnp.diag(jnp.pad(variances, (size, 0)))
     blur = jnp.finfo(start.dtype).eps * jax.lax.stop_gradient(jnp.where(start == 0, 1, start**2))
 
     def summary(belief: Belief) -> tuple[Array, Array]:
         variance = jnp.maximum(jnp.diagonal(belief.covariance), 0)
-        return belief.mean.reshape(shape), variance.reshape(shape)
+        return belief.mean[:size].reshape(shape), variance[:size].reshape(shape)
+
+    def all_demand(state: Array, price: Array, time: Array) -> Array:
+        demand = history.demand(state[:size], price, time)
+        if history.level is None:
+            return demand
+        level = state[size:].reshape(2, *products).sum(axis=0)
+        return demand + level if isinstance(history.noise, NormalNoise) else demand * jnp.exp(level)
 
     # Storing each node's values for the gradient would cost more than computing them again.
     @jax.checkpoint
@@ -220,7 +273,7 @@ def _integrate(history: _History) -> tuple[Array, ...]:
         def product(belief: Belief, index: Any) -> tuple[Belief, Scalar]:
             own = lambda values: jnp.broadcast_to(values, units.shape).reshape(-1)[index]
             noise = jax.tree.map(lambda x: own(x) if _per_product(x, units) else x, history.noise)
-            demand = lambda state: own(history.demand(state, price, time))
+            demand = lambda state: own(all_demand(state, price, time))
             missing = jnp.isnan(own(units))
             sold = jnp.where(missing, 1, own(units))
             seen, term = weigh_sales(belief, demand, sold, noise, (low, high), blur, history.nodes)
@@ -230,12 +283,16 @@ def _integrate(history: _History) -> tuple[Array, ...]:
             belief, terms = product(belief, 0)
         else:
             belief, terms = jax.lax.scan(product, belief, jnp.arange(units.size))
-        moments = lambda state: next_moments(history.market, state, price, time)
-        following = predict(belief, lambda state: moments(state)[0], moments(belief.mean)[1])
+        moments = lambda state: next_moments(history.market, state[:size], price, time)
+        move = lambda state: jnp.append(moments(state)[0], kept * state[size:])
+        shocks = jnp.pad(moments(belief.mean)[1], (0, kept.size))
+        if history.level is not None:
+            shocks += on_levels(lasting * (1 - kept**2))
+        following = predict(belief, move, shocks)
         return following, (*summary(belief), jnp.sum(terms))
 
-    certain = Belief(start, jnp.zeros((start.size, start.size), start.dtype))
-    last, (means, variances, terms) = _over_periods(history, period, certain)
+    first = Belief(start, on_levels(lasting))
+    last, (means, variances, terms) = _over_periods(history, period, first)
     return means, variances, *summary(last), terms
 
 
@@ -284,6 +341,7 @@ def _checks(history: _History, terms: Array) -> list[Check]:
     return [
         *market.parameter_checks(),
         *history.noise.checks(),
+        *(() if history.level is None else history.level.checks()),
         finite("reference", history.reference),
         Check(
             (history.reference < low) | (history.reference > high),

@@ -10,7 +10,7 @@ from jaxprice._numerics._small_systems import invert
 from jaxprice.calibration.series import _gaussians as gaussians
 from jaxprice.calibration.series._candidates import WIDE_SPREAD
 from jaxprice.calibration.series._evidence import _nested_fits
-from jaxprice.calibration.series._level_filter import Drift, Noise, kalman_filter, leave_one_out
+from jaxprice.estimation._level import Drift, Noise, kalman_filter, leave_one_out
 
 
 @pytest.fixture(scope="module")

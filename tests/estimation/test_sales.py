@@ -189,6 +189,50 @@ def test_ragged_panels_map_in_either_precision(volatility):
         assert_allclose(terms.mean, REFERENCES)
 
 
+LEVEL = jp.DriftingLevel(0.12, 0.6, 0.08, 0.97)
+
+
+def level_covariance(periods, white, fast=0.12, slow=0.08):
+    lag = np.abs(np.subtract.outer(np.arange(periods), np.arange(periods)))
+    return fast**2 * 0.6**lag + slow**2 * 0.97**lag + white**2 * np.eye(periods)
+
+
+def test_a_drifting_level_gives_the_joint_normal_density():
+    units = np.where(np.arange(150) % 7 == 3, np.nan, UNITS)
+    seen, median = ~np.isnan(units), np.exp(5 - 2 * PRICES - 1.5 * (PRICES - REFERENCES))
+    joint = lambda residuals, *scales: stats.multivariate_normal.logpdf(
+        residuals[seen], cov=level_covariance(150, *scales)[seen][:, seen]
+    )
+    in_logs = joint(np.log(units / median), 0.1) - np.log(units[seen]).sum()
+    assert_allclose(likelihood(market(), units=units, level=LEVEL), in_logs, rtol=1e-12)
+    # The filter for a hidden reference price carries the level too.
+    assert_allclose(likelihood(market(1e-6), units=units, level=LEVEL), in_logs, atol=0.01)
+
+    shelf, both = jp.CategoryMarket([market()] * 2, [1.0, 1.0]), lambda x: np.stack([x, x], axis=1)
+    level, noise = jp.DriftingLevel([3.0, 1.0], 0.6, 2.0, 0.97), jp.NormalNoise(2.0)
+    options = {"noise": noise, "level": level, "reference": shelf.usual_state}
+    in_units = joint(units - median, 2, 3, 2) + joint(units - median, 2, 1, 2)
+    assert_allclose(likelihood(shelf, both(PRICES), both(units), **options), in_units, rtol=1e-12)
+
+
+def test_counts_around_a_drifting_level_agree_with_a_particle_filter():
+    generator, prices, count = np.random.default_rng(0), PRICES[:40], 20_000
+    means = np.exp(5 - 2 * prices - 1.5 * (prices - REFERENCES[:40]))
+    scales, kept = np.array([0.3, 0.2]), np.array([0.6, 0.97])
+    parts, units, total = scales * generator.normal(size=(count + 1, 2)), [], 0
+    for mean in means:
+        rates = mean * np.exp(parts.sum(axis=1))
+        units.append(generator.poisson(rates[0]))
+        weights = stats.poisson.pmf(units[-1], rates[1:])
+        total += np.log(weights.mean())
+        parts[1:] = parts[1:][generator.choice(count, count, p=weights / weights.sum())]
+        parts = kept * parts + scales * np.sqrt(1 - kept**2) * generator.normal(size=parts.shape)
+    level = jp.DriftingLevel(0.3, 0.6, 0.2, 0.97)
+    assert (
+        abs(likelihood(market(), prices, units, noise=jp.CountNoise(), level=level) - total) < 0.3
+    )
+
+
 def changed(values, value):
     return np.where(np.arange(len(values)) == 3, value, values)
 
@@ -203,6 +247,7 @@ def changed(values, value):
         ({"market": market(demand=jp.LinearDemand(5, 8, 1))}, "at or below 0", "impossible_data"),
         ({"market": market(adaptation=-1.0)}, "`adaptation`", "invalid_parameter"),
         ({"noise": jp.LogNormalNoise(0.0)}, "`scale`", "invalid_parameter"),
+        ({"level": jp.DriftingLevel(0.1, 1.0)}, "`fast_persistence`", "invalid_parameter"),
         ({"reference": -1.0}, "`reference`", "invalid_parameter"),
     ],
 )
@@ -224,6 +269,8 @@ def test_bad_values_are_named(change, message, result):
         ({"model": market().within_period()}, "reviewed_every"),
         ({"noise": 0.1}, "`noise`"),
         ({"noise": jp.NormalNoise([1.0, 2.0])}, "each product"),
+        ({"level": 0.1}, "`level`"),
+        ({"level": jp.DriftingLevel([0.1, 0.2], 0.5)}, "`level` must be one number"),
         ({"reference": PRICES}, "whole state"),
     ],
 )

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ...estimation._level import Drift, Level
 from ..series._candidates import slow_persistence
-from ..series._level_filter import Drift, Level
 from ._columns import ByPeriod
 from ._panel import Labels, Panel, sum_by
 

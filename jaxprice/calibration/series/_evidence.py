@@ -15,11 +15,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._numerics._small_systems import invert
+from ...estimation._level import kalman_filter
 from ._candidates import ADAPTATION_NODES, SEASONS, WIDE_SPREAD
 from ._level_filter import (
     Observations,
     cross,
-    kalman_filter,
     noise_model,
     price_index,
     reference_prices,

@@ -18,15 +18,13 @@ from jaxtyping import Array, Float
 
 from ..._arrays import tree_where
 from ..._numerics._small_systems import invert
+from ...estimation._level import Noise, kalman_filter, leave_one_out
 from ._candidates import LOG_ADAPTATION_SPREAD, WIDE_SPREAD
 from ._level_filter import (
-    Noise,
     Observations,
     Periods,
     Scalar,
     cross,
-    kalman_filter,
-    leave_one_out,
     noise_model,
     price_index,
     reference_prices,

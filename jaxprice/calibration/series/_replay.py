@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ...estimation._level import Drift, Level
 from ...markets._demand import Form, demand_index
 from ...markets._reference_step import reference_path
 from ._candidates import TO_SLOPE_GAIN_LOSS, slow_persistence
 from ._design import Design
 from ._evidence import Evidence
-from ._level_filter import Drift, Level, noise_size, price_index
+from ._level_filter import noise_size, price_index
 from ._posterior import Posterior
 
 # Periods times series in one pass: under 1 MB for each array.

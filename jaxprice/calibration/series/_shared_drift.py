@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from ...estimation._level import Drift, Level
 from ..history._pilot import price_terms
 from ._candidates import DEFAULT_DRIFT, SEASONS, DriftPrior, slow_persistence
 from ._design import Design
-from ._level_filter import Drift, Level
 
 # Fewer series than this do not show what is usual.
 _LEAST_SERIES = 6
