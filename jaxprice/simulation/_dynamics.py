@@ -30,7 +30,8 @@ def clip(value: Array, bounds: tuple[Any, Any]) -> Array:
 @jax.custom_jvp
 def faded(value: Array, kept: Array) -> Array:
     """0, with the part of `value`'s derivative that is not `kept`."""
-    return jnp.zeros_like(value)
+    # `vmap` must see that this varies by path, as its derivative does. XLA folds it to a constant.
+    return jnp.where(False, value + kept, 0)
 
 
 faded.defjvps(lambda tangent, _, value, kept: (1 - jax.lax.stop_gradient(kept)) * tangent, None)

@@ -8,6 +8,7 @@ import jaxprice as jp
 from jaxprice.simulation import _kernel
 from jaxprice.simulation._derivative_mode import MOST_FORWARD_PARAMETERS
 from jaxprice.simulation._gamma import _with_derivative
+from jaxprice.simulation._step import step
 from tests.markets.helpers import linear_market
 from tests.simulation.helpers import KEY, Autoregression, assert_mean, square_root_moments
 
@@ -99,3 +100,15 @@ def test_gamma_derivative_follows_the_quantile():
     slope = jax.jit(jax.vmap(jax.grad(_with_derivative)))(shape, quantile(shape))
     bumped = (quantile(shape * 1.00001) - quantile(shape * 0.99999)) / (2e-5 * shape)
     np.testing.assert_allclose(slope * shape, bumped * shape, rtol=1e-4, atol=3e-4)
+
+
+def test_reverse_gradient_of_many_scanned_paths_of_a_vector_state():
+    line, dt = jp.ProductLine([linear_market()] * 2, np.zeros((2, 2))), 0.1
+
+    def last_state(price):
+        move = lambda state, _: (step(line, state, price * state, jnp.ones(2), dt).carry, None)
+        return jax.lax.scan(move, jnp.ones(2), length=2)[0].sum()
+
+    total, prices = jax.jit(lambda prices: jax.vmap(last_state)(prices).sum()), np.full(3, 0.5)
+    difference = (total(prices + 1e-6) - total(prices - 1e-6)) / 6e-6
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(prices), difference, rtol=1e-6)
