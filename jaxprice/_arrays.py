@@ -1,4 +1,6 @@
-from typing import Any, TypeAlias, TypeVar
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.core
@@ -7,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 Tree = TypeVar("Tree")
+Arguments = ParamSpec("Arguments")
 Scalar: TypeAlias = Float[Array, ""]
 Numbers: TypeAlias = Float[Array | np.ndarray, "..."] | float
 
@@ -14,6 +17,20 @@ Numbers: TypeAlias = Float[Array | np.ndarray, "..."] | float
 def namespace(*values: Any) -> Any:
     """`jax.numpy` if any value is a JAX array, and else NumPy, which needs no compiling."""
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+def precisely(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
+    """The function with its matrix products at full precision, unless the caller has chosen one.
+
+    A GPU otherwise rounds a float32 product's factors to 10 bits. This reaches users' code too.
+    """
+
+    @functools.wraps(function)
+    def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Tree:
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            return function(*args, **kwargs)
+
+    return precise
 
 
 def as_float(value: Any) -> Float[Array, "..."]:

@@ -85,7 +85,12 @@ def enforce(value: Tree, checks: Sequence[Check] = (), result: RESULTS | None = 
     else:
         flags = jnp.stack(failed)
         messages = [check.message for check in checks]
-        value = eqx.branched_error_if(value, flags.any(), flags.argmax(), messages)
+        # Under EQX_ON_ERROR=nan, Equinox has nothing to put in place of a random key.
+        is_key = lambda leaf: eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        keys, rest = eqx.partition(value, is_key)
+        value = eqx.combine(
+            keys, eqx.branched_error_if(rest, flags.any(), flags.argmax(), messages)
+        )
     if result is None:
         return value
     if is_traced(result):

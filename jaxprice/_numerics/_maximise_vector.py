@@ -206,8 +206,8 @@ def climb(
         control = jnp.clip(old.control + old.stride * span * old.slope, floor, ceiling)
         height, slope = look(control)
         move = (control - old.control) / span
-        bend = move @ (old.slope - slope)
-        stride = jnp.where(bend > 0, move @ move / bend, 4 * old.stride)
+        bend = jnp.sum(move * (old.slope - slope))
+        stride = jnp.where(bend > 0, jnp.sum(move * move) / bend, 4 * old.stride)
         # A step that a kink cut short says nothing of how near the top is.
         moved = jnp.max(jnp.abs(old.stride * old.slope))
         uphill = height >= old.height - 16 * precision.eps * jnp.abs(old.height)

@@ -71,7 +71,7 @@ class ClosedLoop(eqx.Module):
             points, weights = self.problem.next_states(self.shaped(state), control)
             # Offsets from one of the points are exactly 0 where there is no noise.
             offsets = points - points[jnp.argmax(weights)]
-            return jnp.sum(weights * (offsets - weights @ offsets) ** 2).reshape(1, 1)
+            return jnp.sum(weights * (offsets - jnp.sum(weights * offsets)) ** 2).reshape(1, 1)
         loading = self.loading(state, control)
         return matmul(loading, loading.T)
 

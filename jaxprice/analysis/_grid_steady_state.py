@@ -85,8 +85,10 @@ def grid_steady_state(loop: ClosedLoop) -> tuple[SteadyState, list[Check]]:
     )  # pyright: ignore
 
     # In a stationary law the drift averages 0, unless an edge of the grid is holding the state in.
-    push = jnp.tensordot(weights, dynamics.drift, weights.ndim)
-    motion = jnp.tensordot(jnp.abs(weights), jnp.abs(dynamics.drift), weights.ndim)
+    push = jnp.tensordot(weights, dynamics.drift, weights.ndim, precision="highest")
+    motion = jnp.tensordot(
+        jnp.abs(weights), jnp.abs(dynamics.drift), weights.ndim, precision="highest"
+    )
     floor, ceiling = loop.limits()
     held = (push < 0) & (box.low <= floor) | (push > 0) & (box.high >= ceiling)
     # Noise at a limit is reflected, and then the limit may hold the state in.

@@ -2,6 +2,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._numerics._lyapunov import matmul
 from ._solution import Control, Scalar, State
 
 
@@ -17,7 +18,7 @@ class AffinePolicy(eqx.Module):
     def __call__(self, state: State, time: Scalar) -> Control:
         if state.ndim == 0:
             return self.coefficients[..., 0] + self.coefficients[..., 1] * state
-        return self.coefficients[..., 0] + self.coefficients[..., 1:] @ state
+        return self.coefficients[..., 0] + matmul(self.coefficients[..., 1:], state)
 
 
 class QuadraticValue(eqx.Module):
@@ -30,4 +31,4 @@ class QuadraticValue(eqx.Module):
         if state.ndim == 0:
             return matrix[..., 0, 0] + state * (2 * matrix[..., 0, 1] + state * matrix[..., 1, 1])
         extended = _with_constant(state)
-        return matrix @ extended @ extended
+        return matmul(matmul(matrix, extended), extended)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._numerics._lyapunov import matmul
 from ._model import AbstractContinuousModel, AbstractPeriodicModel, loading_matrix
 from ._solution import Control, Scalar, State
 
@@ -19,7 +20,7 @@ def equation_terms(
     reward, here = problem.reward(state, control), value(state, time)
     if isinstance(problem, AbstractPeriodicModel):
         points, weights = problem.next_states(state, control)
-        following = weights @ jax.vmap(lambda point: value(point, time + 1))(points)
+        following = matmul(weights, jax.vmap(lambda point: value(point, time + 1))(points))
         interest = jnp.expm1(-problem.discount_rate) * following
         return jnp.stack([reward, following - here, interest])
     size = jnp.size(state)
@@ -27,7 +28,7 @@ def equation_terms(
     curvature = jnp.reshape(jax.hessian(lambda x: value(x, time))(state), (size, size))
     slope, ageing = jax.grad(lambda x, t: value(x, t), argnums=(0, 1))(state, time)
     transport = jnp.sum(problem.drift(state, control) * slope)
-    spreading = jnp.sum(loading * (curvature @ loading)) / 2
+    spreading = jnp.sum(loading * matmul(curvature, loading)) / 2
     return jnp.stack([reward, transport, spreading, ageing, -problem.discount_rate * here])
 
 

@@ -4,7 +4,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._arrays import as_arrays, as_float, is_traced
+from .._arrays import as_arrays, as_float, is_traced, precisely
 from .._checks import Check, enforce, first_failure
 from .._errors import InputError
 from .._results import RESULTS
@@ -105,4 +105,4 @@ def _solve(
     return dataclasses.replace(solution, result=result, stats=stats), checks  # pyright: ignore
 
 
-_compiled_solve = eqx.filter_jit(_solve)
+_compiled_solve = eqx.filter_jit(precisely(_solve))

@@ -1,27 +1,20 @@
 """Many series at once: compiled, mapped over leading axes, and laid out as a table."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array
+
+from .._arrays import precisely
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
 
 def compiled(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """`filter_jit`, at full precision: GPUs otherwise shorten float32 in matrix products."""
-
-    @functools.wraps(function)
-    def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return eqx.filter_jit(precise)
+    return eqx.filter_jit(precisely(function))
 
 
 def over_leading_axes(function: Callable[..., Value], axes: int) -> Callable[..., Value]:

@@ -96,7 +96,7 @@ class _ContinuousSchedule(eqx.Module):
         price_gap = adaptation * gaps(left)[1] / (2 * response)
         flow_gap = response * price_gap * (2 * steady.base_price + price_gap)
         transient = (
-            2 * span * (weights * nodes) @ (jnp.exp(discount * (left - remaining)) * flow_gap)
+            2 * span * jnp.sum(weights * nodes * jnp.exp(discount * (left - remaining)) * flow_gap)
         )
         quadratic_gap, linear_gap = gaps(remaining)
         return _Coefficients(

@@ -9,6 +9,8 @@ import jax.core
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
+from .._arrays import precisely
+from .._catalogue import on_cpu
 from .._checks import Check
 from .._results import RESULTS
 
@@ -18,12 +20,11 @@ _WIDE_VECTORS: dict[str, Any] = {"compiler_options": {"xla_cpu_prefer_vector_wid
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`filter_jit`, with wide vectors wherever JAX accepts options: outside any transformation."""
+    function = precisely(function)
     plain, wide = eqx.filter_jit(function), eqx.filter_jit(function, **_WIDE_VECTORS)
 
     def call(*arguments: Any) -> Any:
-        return (wide if jax.default_backend() == "cpu" and not is_transformed() else plain)(
-            *arguments
-        )
+        return (wide if on_cpu(None) and not is_transformed() else plain)(*arguments)
 
     return call
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..._numerics._lyapunov import matmul
 from .._model import watches_limits
 from .._solution import Control, Scalar, State
 from ._discretisation import WALL, Nodal
@@ -34,8 +35,8 @@ class GridValue(eqx.Module):
         steps = start + jnp.arange(weights.size, dtype=start.dtype)
         values, derivatives = jax.vmap(lambda step: self.mesh.jet(table.values, state, step))(steps)
         levels = table.levels[steps]
-        value = levels[1] + weights @ (levels - levels[1] + values)
-        return value, [weights @ derivative for derivative in derivatives]
+        value = levels[1] + matmul(weights, levels - levels[1] + values)
+        return value, [matmul(weights, derivative) for derivative in derivatives]
 
     def __call__(self, state: State, time: Scalar) -> Scalar:
         return self.jet(state, time)[0]
