@@ -57,6 +57,7 @@ nav:
   - Results:
       - benchmarks.md
       - papers.md
+      - collusion.md
   - API:
       - api/main-job.md
       - api/markets.md
