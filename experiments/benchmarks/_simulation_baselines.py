@@ -15,26 +15,39 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def rates(w, state):
+def require_agreement(name, ours, theirs, bias=0.0):
+    """A baseline must simulate the same thing: its profits have the same mean and spread."""
+    ours, theirs = np.asarray(ours, float), np.asarray(theirs, float)
+    error = ours.std() * (1 / ours.size + 1 / theirs.size) ** 0.5
+    means, spreads = ours.mean() - theirs.mean(), ours.std() - theirs.std()
+    if max(abs(means) - 5 * error, abs(spreads) - 10 * error) > bias * abs(ours.mean()):
+        raise SystemExit(f"{name} disagrees: mean profit {theirs.mean()} against {ours.mean()}.")
+
+
+def rates(w, state, policy=None):
     """The drift, the diffusion and the profit per unit of time, with full truncation."""
     seen = jnp.maximum(state, 0)
-    price = jnp.maximum(w.base_price + w.pass_through * seen, 0)
+    price = jnp.maximum(policy(seen) if policy else w.base_price + w.pass_through * seen, 0)
     units = w.intercept - w.slope * price - w.reference_effect * (price - seen)
     return w.adaptation * (price - seen), w.volatility * jnp.sqrt(seen), (price - w.cost) * units
 
 
 def plain_scan(numbers, paths, steps):
+    return scanned(rates, numbers, (paths,), steps)
+
+
+def scanned(rates, numbers, shape, steps):
     @jax.jit
     def profits(w, key):
         def step(carry, inputs):
             (state, profit), (key, time) = carry, inputs
             drift, diffusion, rate = rates(w, state)
-            shock = jnp.sqrt(w.dt) * jax.random.normal(key, (paths,))
+            shock = jnp.sqrt(w.dt) * jax.random.normal(key, shape)
             profit += jnp.exp(-w.discount_rate * time) * w.dt * rate
             return (state + drift * w.dt + diffusion * shock, profit), None
 
         inputs = jax.random.split(key, steps), jnp.arange(steps) * w.dt
-        return jax.lax.scan(step, (jnp.full(paths, w.start), jnp.zeros(paths)), inputs)[0][1]
+        return jax.lax.scan(step, (jnp.full(shape, w.start), jnp.zeros(shape[0])), inputs)[0][1]
 
     return lambda: profits(numbers, jax.random.key(0))
 

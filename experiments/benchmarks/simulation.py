@@ -4,20 +4,17 @@ JAX's default device runs it, so a GPU is used where there is one.
 """
 
 import jax
-import numpy as np
 from _harness import Row, main, seconds, speedup
-from _simulation_baselines import numba_loop, plain_scan, vectorised_c, vmapped_diffrax
+from _simulation_baselines import (
+    numba_loop,
+    plain_scan,
+    require_agreement,
+    vectorised_c,
+    vmapped_diffrax,
+)
 from _simulation_workload import PATHS, STEPS, sizes, workload
 
 import jaxprice as jp
-
-
-def require_agreement(name, ours, theirs):
-    """A baseline must simulate the same thing: its profits have the same mean and spread."""
-    ours, theirs = np.asarray(ours, float), np.asarray(theirs, float)
-    error = ours.std() * (1 / ours.size + 1 / theirs.size) ** 0.5
-    if abs(ours.mean() - theirs.mean()) > 5 * error or abs(ours.std() - theirs.std()) > 10 * error:
-        raise SystemExit(f"{name} disagrees: mean profit {theirs.mean()} against {ours.mean()}.")
 
 
 def run(options):
@@ -29,7 +26,7 @@ def run(options):
     yield Row(f"`simulate`, Euler, on {device}", f"{paths * steps / ours / 1e6:,.0f}M path-steps/s")
 
     for name, baseline, repeats, target in [
-        ("`lax.scan` with `jax.random.normal`", plain_scan, 3, 3),
+        ("`lax.scan` with `jax.random.normal`", plain_scan, 3, 6.7),
         ("numba `prange`", numba_loop, 3, 6),
         ("vmapped diffrax, `UnsafeBrownianPath`", vmapped_diffrax, 2, 20),
         ("vectorised C with OpenMP", vectorised_c, 10, 0.35),
@@ -51,18 +48,24 @@ def run(options):
         taken = 5 * seconds(lambda fifth=fifth: jp.simulate(**fifth).reward, 2)
         yield Row(f"cost of `{type(scheme).__name__}`", f"{taken / ours:.1f}x Euler's")
 
-    yield from variance_reduction(shared | {"terminal_value": solution.value}, solution.value)
+    yield from variance_reduction("exact", shared, solution.value)
+    averse = numbers._replace(reference_effect=jp.GainLoss(gain=2.0, loss=6.0)).market()
+    grid = jp.solve(averse)
+    yield from variance_reduction(
+        "numerical", shared | {"problem": averse, "policy": grid.policy}, grid.value
+    )
 
 
-def variance_reduction(shared, value):
-    """Give the control variate the error that plain Monte Carlo reaches, and compare the times."""
+def variance_reduction(kind, shared, value):
+    """Give plain Monte Carlo the error that the control variate reaches, and compare the times."""
+    shared = shared | {"terminal_value": value}
     plain = lambda: jp.evaluate(**shared, scheme=jp.Euler())
-    plain_seconds, plain_error = seconds(plain), float(plain().standard_error)
+    plain_seconds, plain_error = seconds(plain, 2), float(plain().standard_error)
     few = shared | {"paths": 256, "control_variate": value}
     guided = lambda: jp.evaluate(**few)
     guided_seconds, guided_error = seconds(guided), float(guided().standard_error)
     variance_ratio = plain_error**2 * shared["paths"] / (guided_error**2 * few["paths"])
-    yield Row("control variate, cut in variance", f"{variance_ratio:,.0f}x")
+    yield Row(f"control variate, {kind} value, cut in variance", f"{variance_ratio:,.0f}x")
     # Plain Monte Carlo's error falls as 1 / √time. It would take too long to run in full.
     needed = plain_seconds * (plain_error / guided_error) ** 2
     name = f"against plain Monte Carlo, to a standard error of {guided_error:.1g}"

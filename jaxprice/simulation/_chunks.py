@@ -3,7 +3,6 @@
 This runs inside one compiled, differentiable program. A catalogue's chunks come from the host.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,17 +12,20 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Integer
 
+from .._catalogue import on_cpu
 from .._errors import InputError
 from ._derivative_mode import with_cheapest_derivative
 from ._kernel import LANES
 from ._noise import Noise, seed_from
 from ._plan import Plan
+from ._products import widest_product
 
 Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
 Index = Integer[Array, ""]
 
-# Numbers of state in one chunk. A CPU wants them in its caches, an accelerator wants many.
+# Numbers of state, or of the policy's widest layer, in one chunk. A CPU wants them in its caches,
+# an accelerator wants many.
 _CPU_CHUNK = 2**17
 _ACCELERATOR_CHUNK = 2**22
 
@@ -54,14 +56,18 @@ class Chunks(NamedTuple):
         return (index < full) | ((index == full) & (jnp.arange(self.size) < rest))
 
 
-def split(plan: Plan, samples: int, mesh: Mesh | None, chunk_size: Any) -> Chunks:
+def as_chunk_size(size: Any) -> int | None:
+    if size is not None and not (isinstance(size, int) and 1 <= size <= 2**30):
+        raise InputError(f"`chunk_size` must be a whole number from 1 to 2³⁰, not {size!r}.")
+    return size
+
+
+def split(plan: Plan, samples: int, mesh: Mesh | None, chunk_size: int | None) -> Chunks:
     devices = 1 if mesh is None else mesh.size
     if chunk_size is None:
-        platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-        numbers = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
-        chunk_size = max(numbers // math.prod(plan.dynamics.problem.state_shape), 64)
-    elif not isinstance(chunk_size, int) or not 1 <= chunk_size <= 2**30:
-        raise InputError(f"`chunk_size` must be a whole number from 1 to 2³⁰, not {chunk_size!r}.")
+        numbers = _CPU_CHUNK if on_cpu(mesh) else _ACCELERATOR_CHUNK
+        layer = widest_product(lambda *at: plan.dynamics.control(*at), plan.one_state, plan.dt)
+        chunk_size = max(numbers // max(plan.one_state.size, layer), 64)
     if samples > 2**31:
         # A power of two never straddles a multiple of 2³², so a chunk has one high word.
         size = 1 << (chunk_size.bit_length() - 1)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._checks import Check, enforce, first_failure
 from .._errors import InputError
 from ..control._problem import AbstractProblem
-from ._chunks import Chunks, Index, as_mesh, on_each_device, over_rounds, split
+from ._chunks import Index, as_chunk_size, as_mesh, on_each_device, over_rounds, split
 from ._compile import all_finite, compiled, is_transformed
 from ._events import Faults
 from ._kernel import Kernel
@@ -139,18 +139,28 @@ def _estimates(
         raise InputError("A standard error needs at least 2 `paths`, or 2 antithetic pairs.")
     if antithetic and plan.starts_differ:
         raise InputError("Antithetic paths share their start. Give one `start`, not one per path.")
-    chunks = split(plan, samples, mesh, chunk_size)
     estimates, checks = _evaluate(
-        kernels, bool(antithetic), chunks, mesh, throw and is_transformed()
+        kernels,
+        bool(antithetic),
+        samples,
+        as_chunk_size(chunk_size),
+        mesh,
+        throw and is_transformed(),
     )
     return enforce(estimates, checks) if throw else estimates
 
 
 @compiled
 def _evaluate(
-    kernels: tuple[Kernel, ...], antithetic: bool, chunks: Chunks, mesh: Mesh | None, strict: bool
+    kernels: tuple[Kernel, ...],
+    antithetic: bool,
+    samples: int,
+    chunk_size: int | None,
+    mesh: Mesh | None,
+    strict: bool,
 ) -> tuple[list[Estimate], list[Check]]:
     plan = kernels[0].plan
+    chunks = split(plan, samples, mesh, chunk_size)
     columns = 1 if len(kernels) == 1 else 3
     shape = (columns, *plan.reward_shape)
     nothing = lambda: Moments(*[jnp.zeros(shape, plan.dtype)] * 4)

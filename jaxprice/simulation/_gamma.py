@@ -4,10 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._catalogue import on_cpu
 from .._numerics._elementary import logarithm
 from ._noise import STREAMS, Noise, to_uniform
 
 _BOOST_STREAM = 4
+# A loop that depends on the data makes an accelerator wait for the host at every turn, so it always
+# takes this many tries. All fail less than once in 10¹⁰ draws, which then take the mode.
+_TRIES = 8
 # Above this shape an expansion gives the derivative to 1e-4, and the exact series grows slow.
 _LARGE_SHAPE = 50.0
 
@@ -32,7 +36,10 @@ def _sample(shape: Array, noise: Noise) -> Array:
 
     start = (jnp.uint32(_BOOST_STREAM + 1), jnp.isnan(shape), jnp.ones_like(shape))
     unfinished = lambda carry: ~jnp.all(carry[1]) & (carry[0] < STREAMS - 1)
-    cube = jax.lax.while_loop(unfinished, attempt, start)[2]
+    if on_cpu(None):
+        cube = jax.lax.while_loop(unfinished, attempt, start)[2]
+    else:
+        cube = jax.lax.fori_loop(0, _TRIES, lambda _, carry: attempt(carry), start, unroll=True)[2]
     uniform = to_uniform(noise.words(shape.shape, _BOOST_STREAM)[0], dtype)
     return centre / shape * cube * jnp.where(small, jnp.exp(logarithm(uniform) / shape), 1)
 

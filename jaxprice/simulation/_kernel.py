@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer
 
 from .._arrays import tree_where
+from .._catalogue import on_cpu
 from .._errors import InputError
 from ..control._features import require_shapes
 from ..control._model import gives, watches_limits
@@ -19,6 +20,7 @@ from ._events import Faults, at_limits, jump
 from ._martingale import martingale_increment
 from ._noise import Noise, to_normals
 from ._plan import Plan, Step
+from ._products import SHORT_VECTOR, over_paths
 from ._scheme import drawn_shock
 
 Value = Callable[[State, Scalar], Float[Array, " *players"]]
@@ -26,10 +28,11 @@ Value = Callable[[State, Scalar], Float[Array, " *players"]]
 # A chunk's paths lie in rows of this length. XLA shares a loop's first axis among the cores, and
 # if that axis is the only one and does not divide evenly, the loop is ten times slower.
 LANES = 128
-_SHORT_VECTOR = 4
 _LEDGERED = ("jumps", "shocks", "stopping_reward")
 # A reverse pass keeps every step's states up to this many numbers. Beyond, it replays blocks.
 _MOST_STORED_STATES = 2**23
+# An accelerator pays for each turn of a loop, and fuses the steps within one.
+_PAIRS_IN_A_TURN = 4
 
 
 class Snapshot(NamedTuple):
@@ -91,6 +94,7 @@ class Kernel(eqx.Module):
         start, numbers = start.reshape(grid + start.shape[1:]), noise.path_low.reshape(grid)
         for_path = lambda path, step: Noise(noise.seed, path, noise.path_high, step)
         blocks, pairs = _blocks(plan.steps)
+        unrolled = not on_cpu(None)
         padded = 2 * blocks * pairs > plan.steps
         ordered = None if save_steps is None else jnp.sort(save_steps)
         row_of = lambda step: jnp.searchsorted(ordered, step, method="compare_all")  # pyright: ignore
@@ -102,7 +106,7 @@ class Kernel(eqx.Module):
             advance = lambda tally, normal, path: self._advance(
                 tally, within, normal, for_path(path, within)
             )
-            moved = jax.vmap(jax.vmap(advance))(tally, normal, numbers)
+            moved = over_paths(advance, tally, normal, numbers)
             if padded:
                 moved = tree_where(step < plan.steps, moved, tally)
             if saved is not None:
@@ -116,21 +120,24 @@ class Kernel(eqx.Module):
         def two_steps(carry: Any, pair: Step) -> tuple[Any, None]:
             # One cipher block serves two steps. As one complex array, picked apart by a turn
             # that changes with the step, XLA computes it once rather than once per normal.
-            words = jax.vmap(lambda row: for_path(row, pair).flat_words(shape, 0))(numbers)
+            words = for_path(numbers, pair).words(shape, 0)
             normals = jax.lax.complex(*to_normals(*words, plan.dtype))
             if mirrored is not None:
                 normals = jnp.where(mirrored, -normals, normals)
 
             def half(carry: Any, second: Step) -> tuple[Any, None]:
                 normal = (normals * jnp.where(second == 1, -1j, 1).astype(normals.dtype)).real
-                return one_step(carry, 2 * pair + second, normal.reshape(grid + shape)), None
+                return one_step(
+                    carry, 2 * pair + second, jnp.moveaxis(normal, (-2, -1), (0, 1))
+                ), None
 
-            return jax.lax.scan(jax.checkpoint(half, prevent_cse=False), carry, jnp.arange(2))[
-                0
-            ], None
+            replayed = jax.checkpoint(half, prevent_cse=False)
+            return jax.lax.scan(replayed, carry, jnp.arange(2), unroll=unrolled)[0], None
 
         def block(carry: Any, index: Step) -> tuple[Any, None]:
-            return jax.lax.scan(two_steps, carry, index * pairs + jnp.arange(pairs))[0], None
+            numbered = index * pairs + jnp.arange(pairs)
+            turn = _PAIRS_IN_A_TURN if unrolled else 1
+            return jax.lax.scan(two_steps, carry, numbered, unroll=turn)[0], None
 
         tally, saved = _packed(jax.vmap(jax.vmap(self._begin))(start)), None
         if ordered is not None:
@@ -197,9 +204,8 @@ class Kernel(eqx.Module):
             worth = lambda state: self._worth(plan.dynamics.observe(state), step + 1)
             if gives(dynamics.problem, "shocks"):
                 points, chances = map(jnp.asarray, dynamics.problem.shocks())  # pyright: ignore
-                luck = worth(move.state) - chances @ jax.vmap(lambda z: worth(move.landing(z)))(
-                    points
-                )
+                outcomes = jax.vmap(lambda shock: worth(move.landing(shock)))(points)
+                luck = worth(move.state) - chances @ outcomes
             else:
                 luck = martingale_increment(worth, move, self.order, noise)
             gain -= plan.discount(step + 1) * luck.astype(plan.dtype)
@@ -265,13 +271,15 @@ def _packed(tally: Tally) -> Any:
     """A chunk's tallies in the form that XLA updates fastest.
 
     On a CPU a fused loop has one output and is vectorised along its last axis. So a short vector
-    becomes one array for each coordinate, and a state and its reward become one complex number.
+    becomes one array for each coordinate, a long one has its paths last, and a state and its
+    reward become one complex number.
     """
     state, earned, *rest = tally
     paired = state.shape == earned.shape
     main = jax.lax.complex(state, earned) if paired else state
-    if main.ndim == 3 and main.shape[2] <= _SHORT_VECTOR:
-        main = jnp.unstack(main, axis=2)
+    if main.ndim == 3:
+        short = main.shape[2] <= SHORT_VECTOR
+        main = jnp.unstack(main, axis=2) if short else [jnp.moveaxis(main, 2, 0)]
     return main, None if paired else earned, rest
 
 
@@ -279,6 +287,8 @@ def _unpacked(packed: Any) -> Tally:
     main, earned, rest = packed
     if isinstance(main, tuple):
         main = jnp.stack(main, axis=-1)
+    elif isinstance(main, list):
+        main = jnp.moveaxis(main[0], -3, -1)
     return Tally(main.real, main.imag, *rest) if earned is None else Tally(main, earned, *rest)
 
 

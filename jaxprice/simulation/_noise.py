@@ -70,19 +70,11 @@ class Noise(eqx.Module):
     step: Integer[Array, ""]
 
     def words(self, shape: tuple[int, ...], stream: Any) -> tuple[Words, Words]:
-        """Two random words for each path and each entry of `shape`."""
-        first, second = self.flat_words(shape, stream)
-        return first.reshape(self.path_low.shape + shape), second.reshape(
-            self.path_low.shape + shape
-        )
-
-    def flat_words(self, shape: tuple[int, ...], stream: Any) -> tuple[Words, Words]:
-        """`words` along one axis, which XLA can vectorise however short `shape` is."""
+        """Two random words for each entry of `shape` and each path, with the paths last."""
         path, high = self.path_low, self.path_high
         draw = jnp.asarray(stream, jnp.uint32) << 24
         if shape:
-            draw += jnp.tile(jnp.arange(math.prod(shape), dtype=jnp.uint32), path.size)
-            path = jnp.repeat(path, math.prod(shape))
+            draw += jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape + (1,) * path.ndim)
         if self.step.dtype.itemsize > 4:
             high = high + ((self.step >> 32).astype(jnp.uint32) << 16)
         return threefry(
@@ -92,5 +84,5 @@ class Noise(eqx.Module):
     def normals(
         self, shape: tuple[int, ...], dtype: Any, stream: Any = 0
     ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-        """Two standard normals for each path and each entry of `shape`."""
+        """Two standard normals for each entry of `shape` and each path."""
         return to_normals(*self.words(shape, stream), dtype)

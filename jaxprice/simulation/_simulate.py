@@ -13,7 +13,7 @@ from .._checks import Check, enforce, first_failure
 from .._errors import InputError
 from .._results import RESULTS
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
-from ._chunks import Chunks, Index, as_mesh, on_each_device, over_rounds, split
+from ._chunks import Chunks, Index, as_chunk_size, as_mesh, on_each_device, over_rounds, split
 from ._compile import all_finite, compiled, is_transformed
 from ._kernel import Kernel
 from ._memory import refuse_if_too_large
@@ -113,7 +113,7 @@ def simulate(
     refuse_if_too_large(plan.paths, times.size, size, mesh)
     kernel = Kernel(plan, track_extremes=bool(track_extremes))
     run, checks = _simulate(
-        kernel, times, split(plan, plan.paths, mesh, chunk_size), mesh, throw and is_transformed()
+        kernel, times, as_chunk_size(chunk_size), mesh, throw and is_transformed()
     )
     return enforce(run, checks) if throw else run
 
@@ -139,9 +139,14 @@ def _result_bytes(plan: Plan, saves: int, track_extremes: bool) -> int:
 
 @compiled
 def _simulate(
-    kernel: Kernel, times: Float[Array, " times"], chunks: Chunks, mesh: Mesh | None, strict: bool
+    kernel: Kernel,
+    times: Float[Array, " times"],
+    chunk_size: int | None,
+    mesh: Mesh | None,
+    strict: bool,
 ) -> tuple[Run, list[Check]]:
     plan = kernel.plan
+    chunks = split(plan, plan.paths, mesh, chunk_size)
     position = jax.lax.stop_gradient(times / plan.dt)
     save_steps = jnp.clip(jnp.round(position).astype(int), 0, plan.steps)
 

@@ -20,7 +20,7 @@ def draw(seed=0, high=0, step=0, stream=0):
     """Normals with axes (which of the pair, path, coordinate)."""
     words = seed_from(jax.random.key_data(jax.random.key(seed)))
     noise = Noise(words, jnp.arange(PATHS, dtype=jnp.uint32), jnp.uint32(high), step)
-    return jnp.stack(noise.normals((2,), jnp.float32, stream))
+    return jnp.stack(noise.normals((2,), jnp.float32, stream)).swapaxes(1, 2)
 
 
 @pytest.fixture(scope="module")
