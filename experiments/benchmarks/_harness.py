@@ -34,10 +34,12 @@ def seconds(function, repeats=3, warm_up=True):
     return min(times)
 
 
+def ratio(ours, baseline):
+    return f"{baseline / ours:,.1f}x ({ours:.3g} s against {baseline:.3g} s)"
+
+
 def speedup(name, ours, baseline, target):
-    ratio = baseline / ours
-    measured = f"{ratio:,.1f}x ({ours:.3g} s against {baseline:.3g} s)"
-    return Row(name, measured, f"at least {target:,g}x", ratio >= target)
+    return Row(name, ratio(ours, baseline), f"at least {target:,g}x", baseline / ours >= target)
 
 
 def main(run, description):

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ._loops import steps_in_a_turn
+
 
 def invert(
     matrix: Float[Array, "n n *batch"],
@@ -25,5 +27,6 @@ def invert(
         return (swept, log_determinant + jnp.log(pivot)), None
 
     units = jnp.eye(size, dtype=matrix.dtype).reshape(size, size, *[1] * len(batch))
-    (swept, log_determinant), _ = lax.scan(sweep, (matrix, jnp.zeros(batch, matrix.dtype)), units)
+    start = matrix, jnp.zeros(batch, matrix.dtype)
+    (swept, log_determinant), _ = lax.scan(sweep, start, units, unroll=steps_in_a_turn(4))
     return -swept, log_determinant

@@ -33,7 +33,7 @@ def terms(
     if isinstance(problem, AbstractPeriodicProblem):
         points, weights = _next_states(problem, state, control)
         ahead = lambda point: value.relative(dynamics.observe(point), time + 1)
-        following = jnp.exp(-problem.discount_rate) * (weights @ jax.vmap(ahead)(points))
+        following = jnp.exp(-problem.discount_rate) * jnp.sum(weights * jax.vmap(ahead)(points))
         return jnp.stack([reward, following - value.relative(state, time)]).astype(state.dtype)
     motion = dynamics.drift(state, time), jnp.ones_like(time)
     here, transport = jax.jvp(lambda x, t: value.relative(x, t), (state, time), motion)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._numerics._lyapunov import matmul
 from ..control._problem import AbstractPeriodicProblem
 from ..control._solution import Control, Scalar, State
 from ..simulation._step import noise_shape, step
@@ -97,9 +98,11 @@ def score_loss(
         start = state, state, time, critic.relative(state, time), jnp.ones_like(time)
         _, (states, times, surprises) = jax.lax.scan(one_step, start, (normals, blurs))
         lag = jnp.arange(rollout.steps) - jnp.arange(rollout.steps)[:, None]
-        advantages = jnp.where(lag >= 0, _TRACE_DECAY**lag, 0).astype(time.dtype) @ surprises
+        advantages = matmul(jnp.where(lag >= 0, _TRACE_DECAY**lag, 0).astype(time.dtype), surprises)
         means = _clip_inwards(jax.vmap(policy.unclipped)(states, times), policy.low, policy.high)
-        return advantages @ jnp.reshape(means * blurs / deviation, (rollout.steps, -1)).sum(1)
+        return matmul(
+            advantages, jnp.reshape(means * blurs / deviation, (rollout.steps, -1)).sum(1)
+        )
 
     starts, keys = rollout.starts, jax.random.split(key)
     paths = len(starts.times)

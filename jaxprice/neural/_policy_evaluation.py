@@ -116,7 +116,9 @@ def polish(
     start, unravel = ravel_pytree(floats[first:])
     rebuilt = lambda vector: value.holding([*floats[:first], *unravel(vector)])
     weights = jnp.ravel(sample.weights) / sample.weights.sum()
-    centred = lambda rows: ((rows - weights @ rows).T * jnp.sqrt(weights)).T
+    centred = lambda rows: (
+        ((rows - jnp.dot(weights, rows, precision="highest")).T * jnp.sqrt(weights)).T
+    )
     over_sample = lambda function: jax.lax.map(lambda row: jax.vmap(function)(*row), sample[:3])
     residual = lambda vector, *point: _residual(rebuilt(vector), patience, *point)
 
@@ -133,7 +135,7 @@ def polish(
             factor = jax.scipy.linalg.cho_factor(normal + damping * ridge)
             moved = vector - jax.scipy.linalg.cho_solve(factor, gradient)
             after = centred(over_sample(lambda *point: residual(moved, *point)).ravel())
-            return moved, damping, after @ after < errors @ errors
+            return moved, damping, jnp.sum(after**2) < jnp.sum(errors**2)
 
         least = jnp.maximum(damping / 25, jnp.finfo(vector.dtype).eps)
         moved, damping, better = jax.lax.while_loop(

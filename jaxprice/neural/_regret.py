@@ -47,4 +47,4 @@ def regrets(
     weights = jnp.exp(-rate * times[:-1]) * annuity(rate, jnp.diff(times))
     along_path = lambda path: jax.vmap(gap)(path[0], path[1], times)
     gaps = jax.lax.map(along_path, (run.states, run.controls))
-    return (gaps[:, :-1] + gaps[:, 1:]) @ weights / 2
+    return jnp.sum((gaps[:, :-1] + gaps[:, 1:]) * weights, 1) / 2

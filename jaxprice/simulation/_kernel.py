@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer
 
 from .._arrays import tree_where
-from .._catalogue import on_cpu
 from .._errors import InputError
+from .._numerics._loops import steps_in_a_turn
 from ..control._features import require_shapes
 from ..control._model import gives, watches_limits
 from ..control._solution import Control, Scalar, State
@@ -31,8 +31,6 @@ LANES = 128
 _LEDGERED = ("jumps", "shocks", "stopping_reward")
 # A reverse pass keeps every step's states up to this many numbers. Beyond, it replays blocks.
 _MOST_STORED_STATES = 2**23
-# An accelerator pays for each turn of a loop, and fuses the steps within one.
-_PAIRS_IN_A_TURN = 4
 
 
 class Snapshot(NamedTuple):
@@ -94,7 +92,6 @@ class Kernel(eqx.Module):
         start, numbers = start.reshape(grid + start.shape[1:]), noise.path_low.reshape(grid)
         for_path = lambda path, step: Noise(noise.seed, path, noise.path_high, step)
         blocks, pairs = _blocks(plan.steps)
-        unrolled = not on_cpu(None)
         padded = 2 * blocks * pairs > plan.steps
         ordered = None if save_steps is None else jnp.sort(save_steps)
         row_of = lambda step: jnp.searchsorted(ordered, step, method="compare_all")  # pyright: ignore
@@ -132,12 +129,11 @@ class Kernel(eqx.Module):
                 ), None
 
             replayed = jax.checkpoint(half, prevent_cse=False)
-            return jax.lax.scan(replayed, carry, jnp.arange(2), unroll=unrolled)[0], None
+            return jax.lax.scan(replayed, carry, jnp.arange(2), unroll=steps_in_a_turn(2))[0], None
 
         def block(carry: Any, index: Step) -> tuple[Any, None]:
             numbered = index * pairs + jnp.arange(pairs)
-            turn = _PAIRS_IN_A_TURN if unrolled else 1
-            return jax.lax.scan(two_steps, carry, numbered, unroll=turn)[0], None
+            return jax.lax.scan(two_steps, carry, numbered, unroll=steps_in_a_turn(4))[0], None
 
         tally, saved = _packed(jax.vmap(jax.vmap(self._begin))(start)), None
         if ordered is not None:

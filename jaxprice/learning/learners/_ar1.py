@@ -1,3 +1,5 @@
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -5,8 +7,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._checks import Check, finite, positive
+from ._diagnostics import sums
 from ._learner import Context, Forecast
-from ._linear_model import LinearModel, log_likelihood, run_filter, sample_path
+from ._linear_model import LinearModel, log_likelihood, sample_path
 from ._mcmc import Kernel, State
 from ._sampler import (
     AbstractSampledFit,
@@ -22,6 +25,10 @@ from ._series import Series
 
 # The ends of a 90% interval are then good to a twentieth of a standard deviation.
 _FORECAST_PATHS = 2000
+# Minus the correlation of a parameter's old and new value, given the path.
+_OVERSHOOT = 0.9
+# A standard normal passes this in one sweep of 20.
+_PLAIN_ABOVE = 1.645
 
 
 class AR1Fit(AbstractSampledFit):
@@ -53,9 +60,10 @@ class AR1(AbstractSampler[AR1Fit]):
         sensitivity[t] = persistence × sensitivity[t−1] + N(0, state_variance)
 
     Each sweep draws the whole path by forward filtering and backward sampling, then the
-    persistence and both variances from their conjugate conditionals, then any missing data. The
-    prior on the sensitivity is for the day before the first. `AbstractSampler` lists the other
-    options; `key` is required.
+    persistence and both variances from their conjugate conditionals, then any missing data. Those
+    three are overrelaxed: each lands on the far side of its conditional, which keeps the posterior
+    and about doubles the effective sample size. The prior on the sensitivity is for the day before
+    the first. `AbstractSampler` lists the other options; `key` is required.
 
     Attributes:
         persistence_prior: The `(mean, variance)` of a normal distribution. Persistence is not
@@ -83,25 +91,32 @@ class AR1(AbstractSampler[AR1Fit]):
             state: State, gaps: Array, changes: Array, counted: Array, normals: Array
         ) -> State:
             model = _model(state, priors)
-            path = sample_path(model, run_filter(model, gaps, changes), normals[7:])
-            before, after = path[:-1], path[1:]
-            precision = 1 / prior_variance + jnp.sum(before**2) / model.state_variance
-            pull = prior_mean / prior_variance + jnp.sum(before * after) / model.state_variance
-            persistence = pull / precision + normals[6] / jnp.sqrt(precision)
-            steps = jnp.sum((after - persistence * before) ** 2)
-            errors = jnp.sum((changes - after * gaps) ** 2)
+            path = sample_path(model, gaps, changes, normals[8:])
+            before, after, old = path[:-1], path[1:], state["persistence"]
+            # Steps are taken at the old persistence, so that no large squares cancel.
+            steps = after - old * before
+            spread, lean, stepped, errors = sums(
+                before**2, before * steps, steps**2, (changes - after * gaps) ** 2
+            )
+            precision = 1 / prior_variance + spread / model.state_variance
+            offset = ((prior_mean - old) / prior_variance + lean / model.state_variance) / precision
+            # Far from the posterior every overshoot may be rejected, so some sweeps have none.
+            overshoot = jnp.where(normals[7] < _PLAIN_ABOVE, _OVERSHOOT, 0)
+            move = (1 + overshoot) * offset + normals[6] * jnp.sqrt((1 - overshoot**2) / precision)
+            stepped = jnp.maximum(stepped - move * (2 * lean - move * spread), 0)
+            redraw = functools.partial(redraw_variance, overshoot=overshoot)
             return {
                 "sensitivity": after,
-                "persistence": persistence,
-                "state_variance": redraw_variance(
-                    model.state_variance, priors.state, days, steps, normals[:3]
+                "persistence": old + move,
+                "state_variance": redraw(
+                    model.state_variance, priors.state, days, stepped, normals[:3]
                 ),
-                "observation_variance": redraw_variance(
+                "observation_variance": redraw(
                     model.observation_variance, priors.observation, counted, errors, normals[3:6]
                 ),
             }
 
-        return Kernel(start, sweep, days + 8)
+        return Kernel(start, sweep, days + 9)
 
     def _fit(self, series: Series, context: Context) -> tuple[AR1Fit, list[Check]]:
         priors, checks = self._priors(series)

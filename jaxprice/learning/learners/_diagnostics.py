@@ -16,11 +16,24 @@ def _halves(draws: Draws) -> Draws:
     return draws[:, length % 2 :].reshape(2 * chains, length // 2, *shape)
 
 
+def sums(*terms: Array, axis: int = 0) -> tuple[Array, ...]:
+    """Each array's sum, all in one loop and with no copy of the terms."""
+    add = lambda left, right: tuple(map(lax.add, left, right))
+    return lax.reduce(terms, (jnp.zeros((), terms[0].dtype),) * len(terms), add, (axis,))
+
+
+def moments(values: Array, axis: int) -> tuple[Array, Array]:
+    """The mean and the variance, in one pass over the draws."""
+    origin, count = lax.index_in_dim(values, 0, axis), values.shape[axis]
+    total, squares = sums(values - origin, (values - origin) ** 2, axis=axis)
+    return origin.squeeze(axis) + total / count, (squares - total**2 / count) / count
+
+
 def _variances(halves: Draws) -> tuple[Array, Array]:
     """The variance within chains, and the estimate of the whole posterior's."""
-    length = halves.shape[1]
-    within = halves.var(axis=1, ddof=1).mean(axis=0)
-    return within, within * (length - 1) / length + halves.mean(axis=1).var(axis=0, ddof=1)
+    length, (means, variances) = halves.shape[1], moments(halves, 1)
+    within = variances.mean(axis=0)
+    return within * length / (length - 1), within + means.var(axis=0, ddof=1)
 
 
 def r_hat(draws: Draws) -> Float[Array, "*shape"]:

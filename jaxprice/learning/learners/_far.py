@@ -10,6 +10,7 @@ from ..._arrays import tree_where
 from ..._checks import Check, positive
 from ..._errors import InputError
 from ..._numerics._kalman import Belief, log_density, predict, update
+from ..._numerics._loops import steps_in_a_turn
 from .._arguments import as_optional_real, as_real, require_scalars
 from .._batches import over_leading_axes
 from ._learner import Context, Forecast
@@ -113,7 +114,7 @@ class FAR(AbstractSampler[FARFit]):
 
         def start(normals: Array) -> State:
             return {
-                "sensitivity": sample_path(walk, filtered, normals[: days + 1])[1:],
+                "sensitivity": sample_path(walk, *series.zeroed(), normals[: days + 1])[1:],
                 "state_variance": walk.state_variance,
                 "observation_variance": walk.observation_variance,
             }
@@ -206,7 +207,7 @@ def _metropolis(path: Array, proposal: Array, curves: Curves, budget: Array) -> 
         added = jnp.pad(_innovations(*swap(chosen)) ** 2 - _innovations(*current) ** 2, 2)
         return swap(chosen & (added[:-2] + added[1:-1] + added[2:] < budget))
 
-    return lax.fori_loop(0, 3, update, (path, curves(path)))[0]
+    return lax.fori_loop(0, 3, update, (path, curves(path)), unroll=steps_in_a_turn(3))[0]
 
 
 def _linearised_likelihood(series: Series, curves: Curves, fitted: State, priors: Priors) -> Array:

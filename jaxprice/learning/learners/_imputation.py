@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._numerics._loops import steps_in_a_turn
 from ._series import Series, moving_reference
 
 
@@ -98,7 +99,7 @@ def _draw_prices(
         chosen = jnp.isnan(known) & (jnp.arange(known.size) % (window + 1) == phase)
         return jnp.where(chosen, prices + slope / precision + noise, prices)
 
-    return lax.fori_loop(0, window + 1, redraw, prices)
+    return lax.fori_loop(0, window + 1, redraw, prices, unroll=steps_in_a_turn(8))
 
 
 def impute(series: Series, filled: Filled, path: Array, variance: Array, normals: Array) -> Filled:

@@ -1,6 +1,7 @@
 """A sensitivity that follows a linear model: its filter, smoother and path sampler."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._numerics._kalman import Belief, log_density, predict, update
+from ..._numerics._loops import steps_in_a_turn
 from ._series import Series
 
 Path = Float[Array, " day"]
@@ -26,18 +28,25 @@ class LinearModel(NamedTuple):
         return predict(belief, lambda state: self.persistence * state, self.state_variance)
 
 
-def run_filter(model: LinearModel, gaps: Path, changes: Path) -> Belief:
-    """The prior, then the belief after each day. A day with a gap of 0 makes no update."""
+def _over_days(step: Callable, start: Any, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:
+    return lax.scan(step, start, inputs, reverse=reverse, unroll=steps_in_a_turn(16))
+
+
+def _filter(model: LinearModel, gaps: Path, changes: Path) -> tuple[Belief, Belief]:
+    """The belief after the last day, and on the eve of each."""
 
     def day(belief: Belief, observation: tuple[Array, Array]) -> tuple[Belief, Belief]:
         gap, change = observation
         ahead = model.next_day(belief)
-        updated, _ = update(ahead, gap, change - gap * ahead.mean, model.observation_variance)
-        return updated, updated
+        return update(ahead, gap, change - gap * ahead.mean, model.observation_variance)[0], belief
 
-    prior = Belief(model.prior_mean, model.prior_variance)
-    _, beliefs = lax.scan(day, prior, (gaps, changes))
-    return jax.tree.map(jnp.append, prior, beliefs)
+    return _over_days(day, Belief(model.prior_mean, model.prior_variance), (gaps, changes))
+
+
+def run_filter(model: LinearModel, gaps: Path, changes: Path) -> Belief:
+    """The prior, then the belief after each day. A day with a gap of 0 makes no update."""
+    last, earlier = _filter(model, gaps, changes)
+    return jax.tree.map(jnp.append, earlier, last)
 
 
 def predictions(model: LinearModel, filtered: Belief) -> Belief:
@@ -67,7 +76,7 @@ def _run_backwards(offsets: Path, gains: Path) -> Path:
         value = terms[0] + terms[1] * later
         return value, value
 
-    return lax.scan(day, jnp.zeros_like(offsets[0]), (offsets, gains), reverse=True)[1]
+    return _over_days(day, jnp.zeros_like(offsets[0]), (offsets, gains), reverse=True)[1]
 
 
 def smooth(model: LinearModel, filtered: Belief) -> Belief:
@@ -76,7 +85,16 @@ def smooth(model: LinearModel, filtered: Belief) -> Belief:
     return Belief(_run_backwards(offset, gain), _run_backwards(variance, gain**2))
 
 
-def sample_path(model: LinearModel, filtered: Belief, normals: Path) -> Path:
-    """One draw of all the states together, given standard normal numbers."""
-    offset, gain, variance = _backward_terms(model, filtered)
-    return _run_backwards(offset + jnp.sqrt(variance) * normals, gain)
+def sample_path(model: LinearModel, gaps: Path, changes: Path, normals: Path) -> Path:
+    """One draw of all the states together, given standard normal numbers. The variances are > 0."""
+
+    # Within the scan, a batch's arrays have the same layout as the filter's and need no transpose.
+    def day(later: Array, terms: tuple[Belief, Array]) -> tuple[Array, Array]:
+        (mean, variance), normal = terms
+        precision = 1 / model.next_day(terms[0]).covariance
+        pull = model.persistence * variance * precision * (later - model.persistence * mean)
+        return mean + pull + jnp.sqrt(model.state_variance * precision * variance) * normal, later
+
+    last, earlier = _filter(model, gaps, changes)
+    end = last.mean + jnp.sqrt(last.covariance) * normals[-1]
+    return jnp.append(*_over_days(day, end, (earlier, normals[:-1]), reverse=True))

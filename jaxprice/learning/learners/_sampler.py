@@ -12,10 +12,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._checks import Check, as_count, finite, first_failure, positive
 from ..._errors import InputError
+from ..._numerics._elementary import logarithm
 from ..._results import RESULTS
 from .._arguments import as_optional_real, as_real, require_scalars
 from .._batches import compiled, over_leading_axes
-from ._diagnostics import R_HAT_LIMIT, effective_sample_size, r_hat
+from ._diagnostics import R_HAT_LIMIT, effective_sample_size, moments, r_hat
 from ._learner import AbstractFit, AbstractLearner, Context, Fit, Forecast, all_finite
 from ._mcmc import Kernel, Schedule, State, run_chains
 from ._series import Series
@@ -46,19 +47,32 @@ class Priors(NamedTuple):
 
 
 def redraw_variance(
-    current: Array, prior: Array, days: Array | int, squares: Array, normals: Float[Array, "3"]
+    current: Array,
+    prior: Array,
+    days: Array | int,
+    squares: Array,
+    normals: Float[Array, "3"],
+    overshoot: Array | float = 0.0,
 ) -> Array:
-    """A Gibbs step to IG(shape + days/2, scale + squares/2), which needs that shape ≥ 1.
+    """A step that leaves IG(shape + days/2, scale + squares/2) invariant, for a shape above 1/3.
 
-    This is one trial of Marsaglia and Tsang's rejection sampler. The chance of rejection, about
-    0.03/shape, does not depend on the chain's state, so staying put then leaves the posterior
-    invariant and spares a loop.
+    Marsaglia and Tsang's cube makes a gamma variate a nearly normal z. The step proposes
+
+        z′ = −overshoot × z + sqrt(1 − overshoot²) × normal
+
+    which would leave an exact normal invariant, and Metropolis's rule corrects for the rest.
     """
-    offset = prior[0] + days / 2 - 1 / 3
-    cube = (1 + normals[0] / jnp.sqrt(9 * offset)) ** 3
+    offset, scale = prior[0] + days / 2 - 1 / 3, prior[1] + squares / 2
+    width = 3 * jnp.sqrt(offset)
+
+    def log_weight(root: Array) -> Array:
+        return (width * (root - 1)) ** 2 / 2 + offset * (1 - root**3 + 3 * logarithm(root))
+
+    old = jnp.exp(logarithm(scale / (offset * current)) / 3)
+    new = 1 - overshoot * (old - 1) + jnp.sqrt(1 - overshoot**2) * normals[0] / width
     log_uniform = -(normals[1] ** 2 + normals[2] ** 2) / 2
-    accept = (cube > 0) & (log_uniform < normals[0] ** 2 / 2 + offset * (1 - cube + jnp.log(cube)))
-    return jnp.where(accept, (prior[1] + squares / 2) / (offset * cube), current)
+    accept = (new > 0) & (log_uniform < log_weight(new) - log_weight(old))
+    return jnp.where(accept, scale / (offset * new**3), current)
 
 
 def _diagnose(diagnostic: Callable[[Array], Array], draws: State) -> State:
@@ -68,7 +82,7 @@ def _diagnose(diagnostic: Callable[[Array], Array], draws: State) -> State:
         for name, values in draws.items()
         if name != "sensitivity"
     }
-    values = diagnostic(jnp.stack(list(scalars.values()), axis=-1))
+    values = jax.vmap(diagnostic)(jnp.stack(list(scalars.values())))
     return {
         "sensitivity": diagnostic(draws["sensitivity"]),
         **dict(zip(scalars, values, strict=True)),
@@ -224,15 +238,16 @@ class AbstractSampler(AbstractLearner[Fit]):
             self._kernel(series, priors), schedule, series, context.incomplete, keys
         )
         scalars = {name: draws[name] for name in draws if name != "sensitivity"}
+        means, variances = moments(draws["sensitivity"], 1)
         return {
-            "smoothed_mean": draws["sensitivity"].mean(axis=(0, 1)),
-            "smoothed_variance": draws["sensitivity"].var(axis=(0, 1)),
+            "smoothed_mean": means.mean(axis=0),
+            "smoothed_variance": variances.mean(axis=0) + means.var(axis=0),
             "draws": draws,
             "r_hat": _diagnose(r_hat, draws),
             "imputed": imputed,
             "imputed_variance": imputed_variance,
             "_key": keys[-1, 1],
-        } | dict(zip(scalars, median(jnp.stack(list(scalars.values()), axis=-1)), strict=True))
+        } | dict(zip(scalars, jax.vmap(median)(jnp.stack(list(scalars.values()))), strict=True))
 
 
 def final_fields(fields: dict[str, Any], likelihood: Array, checks: list[Check]) -> dict[str, Any]:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..._numerics._loops import steps_in_a_turn
+
 # Up to this many unknowns a dense factorisation is affordable, and its time does not depend on
 # the discount factor.
 DENSE_UNKNOWNS = 3000
@@ -36,8 +38,8 @@ def sum_along_path(
     def by_doubling(move: Step) -> Callable[[object, Array], Array]:
         def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             total, index, factor = state
-            # Two passes at a time return each array to its own buffer, which saves copying.
-            for _ in range(2):
+            # A turn of the loop costs more than a pass.
+            for _ in range(4 * steps_in_a_turn(3)):
                 total, index, factor = (
                     total + factor * move(total, index),
                     take(index, index),

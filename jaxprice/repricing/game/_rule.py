@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._errors import InputError
+from ..._numerics._loops import search_method
 from ._discounted_sums import take
 from ._duopoly import Duopoly, moves_per_period, seasons, stage_count
 from ._strategies import Mixed, matching_tolerance
@@ -57,7 +58,8 @@ def pure_rule(index: Int[Array, "rows prices"]) -> Rule:
 def locate(prices: Float[Array, " prices"], wanted: Array) -> tuple[Array, Bool[Array, "..."]]:
     """The place of the nearest grid price, and whether that is the price meant."""
     middles = jnp.append((prices[:-1] + prices[1:]) / 2, jnp.inf)
-    index = jnp.minimum(jnp.searchsorted(middles, wanted), len(prices) - 1).astype(jnp.int32)
+    nearest = jnp.searchsorted(middles, wanted, method=search_method())
+    index = jnp.minimum(nearest, len(prices) - 1).astype(jnp.int32)
     return index, jnp.abs(prices[index] - wanted) <= matching_tolerance(prices)[index]
 
 

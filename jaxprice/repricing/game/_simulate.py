@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._checks import as_count
 from ..._errors import InputError
+from ..._numerics._loops import steps_in_a_turn
 from ..._results import RESULTS
 from ._checked_call import Inspection, as_strategy, refuse_if_large, run
 from ._duopoly import Duopoly, RandomMoves, intensity, moves_per_period
@@ -137,7 +138,8 @@ def _simulate(
         return state, jnp.stack(state)
 
     state = jnp.full(paths, first[0]), jnp.full(paths, first[1])
-    prices = game.prices[lax.scan(play, state, (stage, we_move, they_move, chance))[1]]
+    turns, unroll = (stage, we_move, they_move, chance), steps_in_a_turn(8)
+    prices = game.prices[lax.scan(play, state, turns, unroll=unroll)[1]]
     rates = jax.vmap(lambda period, both: intensity(game, period, both, both[::-1]))(period, prices)
     inspection.finite_demand(rates, rates >= 0)
     means = jnp.where(inspection.failed, 0, rates * duration[:, None, None])
@@ -168,5 +170,6 @@ def _measure_cycles(time: Array, prices: Float[Array, "phases paths"]) -> tuple[
         ), cycle.sum(1)
 
     state = jnp.zeros(low.shape, bool), -jnp.ones_like(low), prices[0], prices[0]
-    count, length, depth = lax.scan(watch, state, (time, prices))[1].sum(0)
+    cycles = lax.scan(watch, state, (time, prices), unroll=steps_in_a_turn(8))[1]
+    count, length, depth = cycles.sum(0)
     return length / jnp.maximum(count, 1), depth / jnp.maximum(count, 1)

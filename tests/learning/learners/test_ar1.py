@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import fields
 
 import equinox as eqx
@@ -54,12 +55,12 @@ def truth():
     }
 
 
-def fit_without(truth, prices=(), demand=()):
+def fit_without(truth, prices=(), demand=(), sampler=SAMPLER):
     known_prices, known_demand = truth["prices"][:, WINDOW:].copy(), truth["demand"].copy()
     known_prices[:, list(prices)] = known_demand[:, list(demand)] = np.nan
     return ln.gaps_and_changes(
         known_prices, known_demand, past_prices=truth["prices"][:, :WINDOW], initial_demand=100
-    ).learn(SAMPLER)
+    ).learn(sampler)
 
 
 @pytest.mark.parametrize("missing", [(), (3, 4, 9, 15)])
@@ -148,13 +149,24 @@ def test_diagnostics_on_chains_with_known_correlation():
     assert jax.jit(median)(chains[:3, :999]) == np.median(chains[:3, :999])
 
 
-def test_variance_step_keeps_its_distribution():
+@pytest.mark.parametrize("overshoot", [0.0, 0.9])
+def test_variance_step_keeps_its_distribution(overshoot):
     rng, law = np.random.default_rng(0), stats.invgamma(1.5, scale=3)
-    step = lambda current, normals: redraw_variance(current, np.array([1.0, 2.0]), 1, 2.0, normals)
+    prior = np.array([1.0, 2.0])
+    step = lambda current, normals: redraw_variance(current, prior, 1, 2.0, normals, overshoot)
     before = law.rvs(50_000, random_state=rng)
     after = np.asarray(jax.jit(jax.vmap(step))(before, rng.normal(size=(50_000, 3))))
     assert stats.kstest(after, law.cdf).pvalue > 0.01
     assert np.mean(after != before) > 0.95
+    assert stats.spearmanr(before, after).statistic == pytest.approx(-overshoot, abs=0.1)
+
+
+def test_chains_that_start_far_below_the_prior_reach_it(truth):
+    # The data's own scale, from which the chains start, is about 1.
+    far = eqx.tree_at(lambda ar1: ar1.state_variance_prior, SAMPLER, jax.numpy.array([1e3, 1e7]))
+    with warnings.catch_warnings(action="ignore", category=ln.ConvergenceWarning):
+        fit = fit_without(truth, sampler=far)
+    assert_allclose(fit.state_variance, 1e4, rtol=0.05)
 
 
 def test_bad_options_are_named():
