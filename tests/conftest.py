@@ -10,6 +10,7 @@ import pytest
 # Compiling is most of what the tests cost, and on a CPU these flags halve it.
 _QUICK_COMPILATION = (
     "--xla_cpu_use_fusion_emitters=false --xla_cpu_enable_concurrency_optimized_scheduler=false"
+    " --xla_cpu_parallel_codegen_split_count=1"
 )
 _SMALL_INPUTS = {"estimation", "learning", "repricing"}
 _SMALL_INPUTS |= {"analysis", "control", "markets", "simulation"}
@@ -26,6 +27,8 @@ def _compile_quickly():
 
 
 _compile_quickly()
+# Tracing makes millions of objects, and few of them are garbage.
+gc.set_threshold(200_000)
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)

@@ -1,75 +1,98 @@
-"""No GPU is needed to show that a program compiles for one and never calls back to the host.
+"""No GPU is needed to show that a program compiles for one, stays on it, and keeps its digits.
 
-Simulation has its own such test.
+Unless told otherwise, a GPU rounds the factors of a float32 matrix product to 10 bits. `vmap` turns
+a product of vectors into such a product, so none may go without, whatever its shape.
 """
 
+import gc
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 
-import jaxprice as jp
-from jaxprice.advice import _outcomes, _plans
-from jaxprice.advice._shelves import DRAWS, SETTLING, Shelf
-from jaxprice.calibration._shelf import DrawnShelf, Rivalry
-from jaxprice.calibration.series._scenarios import Scenarios
-from jaxprice.control.periodic._plan_limits import Limits
-from tests.markets.helpers import linear_market
+from experiments._entry_points import entry_points
 
-
-def entry_points():
-    rp = jp.repricing
-    market = lambda x, **changes: linear_market(cost=x, **changes)
-    averse = lambda x, **changes: market(x, reference_effect=jp.GainLoss(2, 6), **changes)
-    cross = np.array([[0.0, 3.0], [2.0, 0.0]])
-    value = lambda solver: lambda x: jp.solve(market(x), solver).value(1.0)
-    solvers = (jp.ClosedForm(), jp.Riccati(), jp.Collocation(), jp.Penalty())
-    yield from ((type(solver).__name__, value(solver)) for solver in solvers)
-    yield "Fokker-Planck", lambda x: jp.steady_state(averse(x)).mean
-    yield "periodic", lambda x: jp.steady_state(averse(x, kind=jp.PeriodicMarket)).mean
-    yield "sensitivities", lambda x: jp.sensitivities(market(x)).derivative
-    yield "information", lambda x: jp.value_of_information(market(x), 1.0)
-    yield "dynamics", lambda x: jp.price_dynamics(market(x), lambda r: r / 2, 1.0).drift
-    yield "Nash", lambda x: jp.equilibrium(jp.Oligopoly([market(x)] * 2, cross)).value(np.ones(2))
-
-    def two_factors(x):
-        rival = jp.RivalMarket(market(x), 3.0, 0.4, 0.8, 0.2, correlation=0.5)
-        return jp.solve(rival, jp.FiniteDifference()).value(np.ones(2))
-
-    def repricing(x):
-        demand = rp.LogitDemand([-3.89, -0.56, -0.01, 0.07, -0.02])
-        game = rp.Duopoly(np.arange(1.0, 31), demand, x, discount_factor=0.99, reaction_time=0.5)
-        return rp.best_response(game, rp.undercut(game, step=1, floor=3)).value
-
-    yield from ((function.__name__, function) for function in (two_factors, repricing))
-
-    shelf = rival_shelf()
-    for program in (_plans._constant, _plans._searching(None), _outcomes.assess):
-        yield str(program), lambda x, program=program: program(shelf._replace(plan=x + shelf.plan))
+PRODUCTS = ("stablehlo.dot_general", "stablehlo.convolution")
+NETWORKS = re.compile(r"jaxprice/neural/_network\.py|equinox/nn/")
+# `python -m tests.test_cuda_lowering --vmap` batches these too, in three times as long.
+SLOW_TO_BATCH = re.compile(
+    "Riccati|Collocation|Penalty|Finite|steady|maximise|Neural|Policy|plan|recommend|closed_loop"
+)
 
 
-def rival_shelf():
-    """Two products, of which only the shapes matter."""
-    own = Scenarios(*np.ones((9, DRAWS, 2)), shift=np.zeros((DRAWS, 13, 2)))
-    ones, plan = np.ones(2), np.ones((13 + SETTLING, 2))
-    markets = DrawnShelf(own, Rivalry.none(DRAWS, 2), ones, ones, 0.01)
-    limits = Limits(*[ones] * 4, plan.T, plan.T, ones < 0)
-    shelf = Shelf(markets, limits, ones, plan, ones, plan[:SETTLING], ones > 0, seed=0)
-    return jax.tree.map(jax.numpy.asarray, shelf)
+def operations(parent):
+    for region in parent.regions:
+        for block in region:
+            for child in block:
+                yield child.operation
+                yield from operations(child)
 
 
-def test_entry_points_lower_for_cuda_with_no_host_callback():
+def faults(function, batched):
+    """What would call the host or lose digits on a GPU, each with the line that asks for it."""
+    function, shape = (jax.vmap(function), 2) if batched else (function, ())
+    traced = jax.jit(function).trace(np.full(shape, 0.1, np.float32))
+    try:
+        module, found = traced.lower(lowering_platforms=("cuda",)).compiler_ir(), set()
+    except ValueError as error:
+        # With no GPU at hand, a callback cannot even be lowered for one.
+        return [f"a callback, or something else that does not lower: {error}"]
+    for operation in operations(module.operation):
+        name, attributes = operation.name, operation.attributes
+        if name == "stablehlo.custom_call":
+            name = str(attributes["call_target_name"])
+            faulty = re.search("callback|lapack", name)
+        elif faulty := name in PRODUCTS and "f32>" in str(operation.operands[0].type):
+            exact = "precision_config" in attributes and "DEFAULT" not in str(
+                attributes["precision_config"]
+            )
+            faulty = not exact and not NETWORKS.search(str(operation.location))
+        if faulty:
+            lines = re.findall(r'(jaxprice/[\w/]+\.py)":(\d+)', str(operation.location))
+            found.add(f"{name} at {':'.join(lines[0]) if lines else 'no line of the library'}")
+    return sorted(found)
+
+
+def test_entry_points_lower_for_cuda_with_no_host_callback_and_exact_products():
     # Equinox reads this setting once, on import.
-    environment = os.environ | {"EQX_ON_ERROR": "nan", "JAX_ENABLE_X64": "1"}
+    environment = os.environ | {"EQX_ON_ERROR": "nan", "JAX_ENABLE_X64": "0"}
     command = [sys.executable, "-m", "tests.test_cuda_lowering"]
     subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, check=True)
 
 
+MATRIX = np.ones((3, 3), np.float32)
+
+
+@pytest.mark.parametrize(
+    "function, fault",
+    [
+        (lambda x: MATRIX @ jnp.full(3, x), "dot_general"),
+        (lambda x: MATRIX[0] @ jnp.full(3, x), "dot_general"),
+        (lambda x: jnp.convolve(jnp.full(3, x), MATRIX[0]), "convolution"),
+        (lambda x: jax.pure_callback(abs, x, x, vmap_method="sequential"), "callback"),
+        (lambda x: jnp.matmul(MATRIX, jnp.full(3, x), precision="highest"), None),
+        (lambda x: eqx.nn.Linear(3, 3, dtype=x.dtype, key=jax.random.key(0))(jnp.full(3, x)), None),
+    ],
+)
+@pytest.mark.parametrize("batched", [False, True])
+def test_faults_are_found_and_networks_let_be(function, fault, batched):
+    assert [fault in found for found in faults(function, batched)] == ([True] if fault else [])
+
+
 if __name__ == "__main__":
-    for name, function in entry_points():
-        text = jax.jit(function).trace(0.1).lower(lowering_platforms=("cuda",)).as_text()
-        assert not re.search(r"@\w*(callback|lapack)", text), name
+    # The library then takes its branches for a GPU.
+    jax.default_backend = lambda: "gpu"
+    gc.disable()
+    found = [
+        f"{name}: {fault}"
+        for name, function in entry_points().items()
+        for fault in faults(function, "--vmap" in sys.argv or not SLOW_TO_BATCH.search(name))
+    ]
+    sys.exit("\n".join(found) or 0)

@@ -68,6 +68,11 @@ def test_same_paths_across_two_processes(tmp_path):
             assert saved["mean"] == pytest.approx(float(alone.mean()), rel=1e-12)
 
 
+def test_simulating_does_not_import_diffrax():
+    program = "import sys, jaxprice; jaxprice.simulate; sys.exit('diffrax' in sys.modules)"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
 def cuda_text(function, *arguments):
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
 
@@ -83,26 +88,3 @@ def test_lowers_for_cuda_with_no_host_callback(scheme):
 
     text = cuda_text(everything if scheme == jp.ExactTransition() else jax.grad(everything), 0.5)
     assert "stablehlo.while" in text and "callback" not in text
-
-
-def test_checked_calls_lower_for_cuda_when_errors_become_nan():
-    script = """
-import sys, jax, jaxprice as jp
-from tests.markets.helpers import linear_market
-
-def everything(start):
-    market, held = linear_market(), lambda state: 0.5
-    options = {"paths": 400, "key": jax.random.key(0), "scheme": jp.Euler()}
-    run = jp.simulate(market, held, start, 1.0, 0.1, save_at=[1], track_extremes=True, **options)
-    return (
-        jp.quantile_fan(run, "price"), jp.tail_risk(run),
-        jp.crossing_probability(run, "profit", below=0.0),
-        jp.compare(market, held, held, start, 1.0, 0.1, antithetic=True, **options),
-    )
-
-text = jax.jit(everything).trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
-assert "stablehlo.while" in text and "callback" not in text
-assert "diffrax" not in sys.modules
-"""
-    environment = os.environ | {"EQX_ON_ERROR": "nan"}
-    subprocess.run([sys.executable, "-c", script], cwd=ROOT, env=environment, check=True)

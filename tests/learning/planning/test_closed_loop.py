@@ -69,14 +69,3 @@ def test_bad_input_is_named():
         ln.closed_loop(paper_game(), [ln.StaticPricing()], key=KEY)
     with pytest.raises(InputError, match="lookahead"):
         ln.closed_loop(market, ln.DynamicPricing(), key=KEY, replan_every=5, lookahead=3)
-
-
-def test_the_whole_loop_lowers_for_cuda_without_callbacks():
-    learner = ln.Combined([ln.Kalman(), ln.AR1(key=KEY), ln.FAR(key=KEY)])
-
-    def season(key):
-        policy = ln.DynamicPricing(learner)
-        return ln.closed_loop(paper_game(), policy, key=key, warm_up=15, throw=False).revenue
-
-    traced = jax.jit(season).trace(KEY)
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
