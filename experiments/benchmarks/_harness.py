@@ -42,9 +42,11 @@ def speedup(name, ours, baseline, target):
     return Row(name, ratio(ours, baseline), f"at least {target:,g}x", baseline / ours >= target)
 
 
-def main(run, description):
+def main(run, description, add_options=lambda parser: None):
     """Print the rows that `run(options)` yields."""
-    options = parser(description).parse_args()
+    arguments = parser(description)
+    add_options(arguments)
+    options = arguments.parse_args()
     verdict = {True: "yes", False: "no", None: ""}
     rows = [(*row[:3], verdict[None if options.quick else row.met]) for row in run(options)]
     print_table(HEADER, rows)

@@ -1,33 +1,19 @@
-"""The main job as whole processes: `recommend` against statsmodels, and a second `demo`."""
+"""The main job as whole processes: `recommend` against LightGBM and statsmodels, and `demo`."""
 
-import os
-import subprocess
-import sys
+import importlib.util
 import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 from _harness import Row, main, speedup
+from _processes import process
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxprice as jp
 
 ADAPTATION_RATES = np.geomspace(0.05, 3, 8)
-
-
-def process(arguments, cache):
-    """Seconds and peak gigabytes of a Python process with its own compilation cache."""
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-    start = time.perf_counter()
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(
-        [sys.executable, *map(str, arguments)], env=environment, **quiet
-    ) as child:
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise RuntimeError(f"{arguments} failed")
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
 def fit_with_statsmodels(series):
@@ -53,18 +39,28 @@ def fit_with_statsmodels(series):
 
 def run(options):
     with tempfile.TemporaryDirectory() as cache:
-        path = f"{cache}/sales.csv"
-        first, _ = process(["-m", "jaxprice", "demo", "--sales", path], cache)
-        repeats = range(1 if options.quick else 5)
-        again = min(process(["-m", "jaxprice", "demo"], cache)[0] for _ in repeats)
-        bare = min(process(["-c", "import jax"], cache)[0] for _ in repeats)
+        path, repeats = f"{cache}/sales.csv", range(1 if options.quick else 3)
+        best = lambda *arguments: min(process(arguments, cache) for _ in repeats)
+        first = process(["-m", "jaxprice", "demo", "--sales", path], cache).seconds
+        again, bare = best("-m", "jaxprice", "demo").seconds, best("-c", "import jax").seconds
         measured = f"{again / bare:.1f}x ({again:.2f} s against {bare:.2f} s; first {first:.1f} s)"
         yield Row("Second `demo`, against `import jax`", measured, "at most 5x", again <= 5 * bare)
 
         # Without the real file, the simulated shop only shows that the benchmark runs.
         if options.data and not options.quick:
             path, cache = options.data / "orange_juice.csv", f"{cache}/empty"
-        ours, memory = process(["-m", "jaxprice", "recommend", path], cache)
+        ours, _, memory = process(["-m", "jaxprice", "recommend", path], cache)
+        if not options.quick or importlib.util.find_spec("lightgbm"):
+            script = Path(__file__).with_name("_boosted_prices.py")
+            warm, trees = best("-m", "jaxprice", "recommend", path), best(script, path)
+            times = warm.seconds / trees.seconds
+            measured = (
+                f"{times:.1f}x its time ({warm.seconds:.1f} s against {trees.seconds:.1f} s; "
+                f"CPU time {warm.cpu_seconds:.1f} s against {trees.cpu_seconds:.1f} s)"
+            )
+            yield Row(
+                "A second `recommend`, against LightGBM", measured, "at most 1.5x", times <= 1.5
+            )
         series = jp.read_sales(path).series
     sample = series[:1] if options.quick else series[:: max(len(series) // 15, 1)]
     with warnings.catch_warnings(action="ignore"):
@@ -72,7 +68,9 @@ def run(options):
         for one in sample:
             fit_with_statsmodels(one)
         baseline = (time.perf_counter() - start) / len(sample) * len(series)
-    yield speedup(f"`recommend`, {len(series)} series, against statsmodels", ours, baseline, 30)
+    yield speedup(
+        f"A first `recommend`, {len(series)} series, against statsmodels", ours, baseline, 30
+    )
     yield Row("Its peak memory", f"{memory:.2f} GB", "under 2 GB", memory < 2)
 
 
