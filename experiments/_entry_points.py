@@ -183,7 +183,8 @@ def main_job():
         ones, plan = np.ones(2), np.ones((13 + SETTLING, 2))
         markets = DrawnShelf(own, Rivalry.none(DRAWS, 2), ones, ones, 0.01)
         limits = Limits(*[ones] * 4, plan.T, plan.T, ones < 0)
-        shelf = Shelf(markets, limits, ones, plan, ones, plan[:SETTLING], ones > 0, seed=0)
+        drifts = np.zeros((2, *plan.shape), bool)
+        shelf = Shelf(markets, limits, ones, plan, ones, plan[:SETTLING], drifts, seed=0)
         return lambda x: program(jax.tree.map(jnp.asarray, shelf._replace(plan=x + plan)))
 
     yield "calibrate, one chunk", calibration

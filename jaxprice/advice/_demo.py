@@ -2,19 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._catalogue import map_chunks
-from ..control._solve import solve
-from ..markets._demand import Form, GainLoss, MixedDemand, demand_index, price_as_seen
-from ..markets._reference_price import PeriodicMarket
-from ..markets._reference_step import reference_path
+from ..markets._demand import Form, demand_index, price_as_seen
+from ..markets._reference_step import mean_reference, reference_path
 from ._advice import Advice, ProductAdvice
 
 WEEKS = 104
+# Reference prices at which the best profit is worked out.
+_NODES = 200
 
 
 class TrueProduct(NamedTuple):
@@ -30,6 +27,14 @@ class TrueProduct(NamedTuple):
     cost: float
     usual_price: float
     swing: float
+
+    def index(self, prices: np.ndarray, references: np.ndarray) -> np.ndarray:
+        seen = (price_as_seen(self.form, own) for own in (prices, references))
+        return demand_index(*seen, self.intercept, self.slope, self.gain, self.loss)
+
+    def profit(self, prices: np.ndarray, references: np.ndarray) -> np.ndarray:
+        index = self.index(prices, references)
+        return (prices - self.cost) * (index if self.form == Form.linear else np.exp(index))
 
 
 SHOP = {
@@ -72,8 +77,7 @@ def simulated_shop(seed: int) -> dict[str, list]:
     for name, truth in SHOP.items():
         prices = _tried_prices(random, truth.usual_price, truth.swing)
         references = reference_path(truth.usual_price, prices, truth.adaptation)[:-1]
-        price, reference = (price_as_seen(truth.form, own) for own in (prices, references))
-        index = demand_index(price, reference, truth.intercept, truth.slope, truth.gain, truth.loss)
+        index = truth.index(prices, references)
         surprise = truth.noise * random.standard_normal(WEEKS)
         is_linear = truth.form == Form.linear
         units = index + surprise if is_linear else np.exp(index + surprise - truth.noise**2 / 2)
@@ -124,41 +128,58 @@ def _cola_demand(prices: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, "*b
 
 
 def _judge_colas(colas: list[ProductAdvice]) -> dict[str, Verdict]:
-    """Their shoppers have no memory, so trying every three prices in cents finds the best."""
+    """Their shoppers have no memory, so the best plan is three constant prices."""
     cost = np.array([COLAS[own.product].cost for own in colas])
     profit = lambda prices: np.sum((prices - cost) * _cola_demand(prices), axis=-1)
-    cents = [np.arange(low, high + 0.005, 0.01) for low, high in (p.fit.price_range for p in colas)]
-    tried = np.stack(np.meshgrid(*cents), axis=-1).reshape(-1, len(colas))
-    best = tried[np.argmax(profit(tried))]
+    low, high = np.transpose([own.fit.price_range for own in colas])
+    best = (low + high).round(1) / 2
+    # Profit has one peak, so a coarse grid finds where to look cent by cent.
+    for step, reach in ((0.05, 15), (0.01, 7)):
+        moves = step * (np.indices([2 * reach + 1] * len(colas)).reshape(len(colas), -1).T - reach)
+        tried = np.clip(best + moves, low, high)
+        best = tried[np.argmax(profit(tried))]
     share = float(profit(np.transpose([own.plan for own in colas])).mean() / profit(best))
     return {own.product: Verdict(price, share) for own, price in zip(colas, best, strict=True)}
 
 
 def judge(advice: Advice) -> dict[str, Verdict]:
     """Set the advice for the simulated shop beside exact solutions with the truth known."""
-    sales, rows = advice.fit.sales, {}
-    rate = advice._rules.discount_rate / sales.periods_per_year
+    sales, alone = advice.fit.sales, {}
+    kept = np.exp(-advice._rules.discount_rate / sales.periods_per_year)
     for product, series in zip(advice, sales.series, strict=True):
         if product.price is not None and product.product in SHOP:
             truth = SHOP[product.product]
             start = reference_path(truth.usual_price, series.price, truth.adaptation)[-1]
-            rows[product.product] = truth, product.fit.price_range, start, product.plan, rate
-    columns = tuple(np.array(column, float) for column in zip(*rows.values(), strict=True))
-    (verdicts,) = map_chunks(_verdicts, lambda _: columns, [0], None)
-    alone = {name: Verdict(*row) for name, row in zip(rows, verdicts.tolist(), strict=True)}
+            alone[product.product] = _judge_alone(truth, product, start, kept)
     colas = [advice[name] for name in COLAS if name in advice and advice[name].plan]
     return alone | (_judge_colas(colas) if len(colas) == len(COLAS) else {})
 
 
-@jax.vmap
-def _verdicts(row: tuple) -> jax.Array:
-    values, bounds, start, plan, rate = row
-    truth = TrueProduct(*values)
-    demand = MixedDemand(*truth[:3], GainLoss(truth.gain, truth.loss))
-    market = PeriodicMarket(demand, truth.adaptation, 0.0, rate, truth.cost, tuple(bounds))
-    best = solve(market, throw=False)
-    references = reference_path(start, plan, truth.adaptation)
-    discount = jnp.exp(-rate * jnp.arange(len(references)))
-    profit = jnp.sum(discount[:-1] * market.reward(references[:-1], plan))
-    first, last = best.value(references[np.array([0, -1])])
-    return jnp.stack([best.policy(start), profit / (first - discount[-1] * last)])
+def _judge_alone(truth: TrueProduct, advice: ProductAdvice, start: float, kept: float) -> Verdict:
+    """By policy iteration over all prices in cents. `solve` would take seconds to compile.
+
+    `kept` is what a week's wait leaves of a profit.
+    """
+    low, high = advice.fit.price_range
+    prices, nodes = np.arange(low, high + 0.005, 0.01), np.linspace(low, high, _NODES)
+    rows, references = np.arange(_NODES), np.append(nodes, start)[:, None]
+    profits = truth.profit(prices, references)
+    place = np.interp(mean_reference(references, prices, truth.adaptation), nodes, rows)
+    below = np.minimum(place.astype(int), _NODES - 2)
+    above, values, gain = place - below, np.zeros(_NODES), np.inf
+    while True:
+        worth = profits + kept * (values[below] + above * np.diff(values)[below])
+        best = worth.argmax(axis=1)
+        if gain < 1e-9 * values.max():
+            break
+        at, moves = (rows, best[:-1]), np.eye(_NODES)
+        moves[rows, below[at]] -= kept * (1 - above[at])
+        moves[rows, below[at] + 1] -= kept * above[at]
+        before, values = values, np.linalg.solve(moves, profits[at])
+        gain = np.max(values - before)
+
+    plan = np.array(advice.plan)
+    path, discount = reference_path(start, plan, truth.adaptation), kept ** np.arange(len(plan) + 1)
+    first, last = np.interp(path[[0, -1]], nodes, values)
+    share = discount[:-1] @ truth.profit(plan, path[:-1]) / (first - discount[-1] * last)
+    return Verdict(float(prices[best[-1]]), float(share))

@@ -4,7 +4,7 @@ A plan is compared with holding other prices for the same periods. Both then go 
 can, so a gain counts what the reference prices and stocks left behind are worth.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar
+from .._numerics._loops import scan
 from ..control._solution import TimeDependent
 from ..control.periodic._plan_limits import Limits
-from ..control.periodic._plan_parts import over_problems, split, totals
+from ..control.periodic._plan_parts import in_float32, over_problems, split, totals
 from ..markets._demand import Form
 from ..markets._outlook import OneProduct, Outlook
 from ..simulation._simulate import simulate
@@ -157,7 +158,8 @@ def _assess_product(
     spread = np.linspace(0, 1, _CURVE_PRICES, dtype=plan.dtype)
     cheapest = jnp.clip(alone.market.cost[0], limits.low, limits.high)
     prices = cheapest + (limits.high - cheapest) * spread
-    earned = totals(alone, jnp.append(prices, constant)[:, None] * jnp.ones(periods, plan.dtype))
+    constants = jnp.append(prices, constant)[:, None] * jnp.ones(periods, plan.dtype)
+    earned = totals(*in_float32((alone, constants))).astype(plan.dtype)
     curve, at_constant = earned[:-1], earned[-1]
     own_best, own_most = jax.vmap(grid_peak, (None, 1))(prices, curve)
     constant_gain = (steady - held).sum(0)
@@ -189,16 +191,17 @@ def _best_sequel(earned: Float[Array, "sequels parts draws"]) -> Float[Array, "p
 def _parts(product: OneProduct, prices: Array, periods: int) -> Float[Array, " 3"]:
     """Discounted profit: the product's own, the others', and everyone's after `periods`."""
 
-    def period(state: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
-        price, time = inputs
+    def period(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+        (state, sums), (price, time) = carry, inputs
         state, units, others = product.sell(state, price, time)
-        return state, product.discount(time) * jnp.stack(
-            [(price - product.market.cost) * units, others]
-        )
+        own, others = (product.discount(time) * x for x in ((price - cost) * units, others))
+        added = jnp.where(time < periods, own, 0), jnp.where(time < periods, others, 0)
+        added += (jnp.where(time < periods, 0, own + others),)
+        return (state, jax.tree.map(jnp.add, sums, added)), None
 
-    left, earned = jax.lax.scan(period, product.start, (prices, jnp.arange(len(prices))))
-    later = earned[periods:].sum() + product.worth(left, jnp.asarray(len(prices)))
-    return jnp.append(earned[:periods].sum(0), later)
+    cost, first = product.market.cost, (product.start, (jnp.zeros((), prices.dtype),) * 3)
+    (left, (own, others, later)), _ = scan(period, first, (prices, jnp.arange(len(prices))))
+    return jnp.stack([own, others, later + product.worth(left, jnp.asarray(len(prices)))])
 
 
 def grid_peak(

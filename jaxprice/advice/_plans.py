@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from ..control.periodic._plan_parts import split, totals
 from ..control.periodic._planner import best_constant, best_sequence, nearby_constant
-from ._shelves import DRAWS, SETTLING, Shelf, map_shelves
-from ._support import DRIFT
+from ._outcomes import Outcome, assess
+from ._shelves import DRAWS, SETTLING, Shelf, map_shelves, padded_widths, prepare_shelves
 
 # Draws come in opposite pairs, and every sixth pair is enough to search with.
 SEARCH_DRAWS = np.arange(DRAWS).reshape(-1, 2)[3::6].ravel()
@@ -24,35 +24,46 @@ _WORTH_TURNING = 0.02
 _FEWEST_SEARCHED = 4
 
 
-def plan_shelves(shelves: Sequence[Shelf], mesh: Mesh | None = None) -> list[Shelf]:
-    """The shelves with their `plan`, `constant` and `sequel` filled in."""
-    planned = list(shelves)
+class Planner:
+    """Plans and assesses these shelves, or any of them again, with one set of compiled programs."""
 
-    def solve(program: Callable, tasks: dict[int, Shelf]) -> Iterator[tuple[int, np.ndarray]]:
-        results = map_shelves(program, list(tasks.values()), mesh)
-        for index, prices in zip(tasks, results, strict=True):
-            yield index, prices[..., : len(shelves[index].regular)].astype(float)
+    def __init__(self, shelves: Sequence[Shelf], mesh: Mesh | None = None) -> None:
+        moving = [shelf for shelf in shelves if not shelf.limits.is_held.all()]
+        self.mesh, self.widths, self.sequence = mesh, padded_widths(shelves), _sequence_for(moving)
+        # These compile while the first program does.
+        prepare_shelves(self.sequence, moving, mesh, self.widths)
+        prepare_shelves(assess, shelves, mesh, self.widths)
 
-    for index, constant in solve(_constant, dict(enumerate(shelves))):
-        plan = constant + 0 * shelves[index].plan
-        planned[index] = shelves[index]._replace(
-            plan=plan, constant=constant, sequel=plan[:SETTLING]
-        )
+    def assess(self, shelves: Sequence[Shelf]) -> list[Outcome]:
+        return map_shelves(assess, shelves, self.mesh, self.widths)
 
-    moving = {index: shelf for index, shelf in enumerate(planned) if not shelf.limits.is_held.all()}
-    cycling, sequence = {}, _sequence_for(moving.values())
-    for index, plan in solve(sequence, moving):
-        shelf = moving[index]
-        planned[index] = shelf._replace(plan=plan, sequel=plan[:SETTLING])
-        # Any other plan can start afresh later, but a cycle must be fitted to the periods left.
-        if any(map(is_cycle, plan.T)):
-            held = np.where(
-                np.arange(len(plan))[:, None] < len(plan) - SETTLING, shelf.regular, shelf.plan
+    def plan(self, shelves: Sequence[Shelf]) -> list[Shelf]:
+        """The shelves with their `plan`, `constant` and `sequel` filled in."""
+        planned, cycling = list(shelves), {}
+        for index, constant in self._solve(_constant, dict(enumerate(shelves))):
+            plan = constant + 0 * shelves[index].plan
+            planned[index] = shelves[index]._replace(
+                plan=plan, constant=constant, sequel=plan[:SETTLING]
             )
-            cycling[index] = shelf._replace(plan=held, pinned=len(plan) - SETTLING)
-    for index, plan in solve(sequence, cycling):
-        planned[index] = planned[index]._replace(sequel=plan[-SETTLING:])
-    return planned
+
+        moving = {at: shelf for at, shelf in enumerate(planned) if not shelf.limits.is_held.all()}
+        for index, plan in self._solve(self.sequence, moving):
+            shelf, periods = moving[index], len(plan) - SETTLING
+            planned[index] = shelf._replace(plan=plan, sequel=plan[:SETTLING])
+            # Any other plan can start afresh later, but a cycle must be fitted to the periods left.
+            if any(map(is_cycle, plan.T)):
+                held = np.where(np.arange(len(plan))[:, None] < periods, shelf.regular, shelf.plan)
+                cycling[index] = shelf._replace(plan=held, pinned=periods)
+        for index, plan in self._solve(self.sequence, cycling):
+            planned[index] = planned[index]._replace(sequel=plan[-SETTLING:])
+        return planned
+
+    def _solve(
+        self, program: Callable, tasks: dict[int, Shelf]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        results = map_shelves(program, list(tasks.values()), self.mesh, self.widths)
+        for (index, shelf), prices in zip(tasks.items(), results, strict=True):
+            yield index, prices[..., : len(shelf.regular)].astype(float)
 
 
 def is_cycle(plan: Float[np.ndarray, " periods"]) -> bool:
@@ -91,9 +102,7 @@ def _sequence(shelf: Shelf, most_free: int | None) -> Float[Array, "periods n"]:
     few = shelf.markets.some(SEARCH_DRAWS).outlooks(periods, shelf.constant)
     limits, rises = shelf.limits, shelf.constant >= shelf.limits.last
     # Between cuts a price only drifts towards its constant, or it would zigzag.
-    drifts = lambda ratio: ~shelf.may_turn[:, None] | jnp.isclose(ratio, DRIFT)
-    stays_up = drifts(1 / limits.lowest_ratio) & rises[:, None]
-    stays_down = drifts(limits.highest_ratio) & ~rises[:, None]
+    stays_up, stays_down = shelf.drifts[0].T & rises[:, None], shelf.drifts[1].T & ~rises[:, None]
     limits = limits._replace(
         lowest_ratio=jnp.where(stays_up, 1, limits.lowest_ratio),
         highest_ratio=jnp.where(stays_down, 1, limits.highest_ratio),

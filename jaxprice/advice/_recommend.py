@@ -15,10 +15,10 @@ from ..control.periodic._plan_limits import Limits
 from ..sales._read import read_sales
 from ._advice import Advice, ProductAdvice
 from ._explain import decline, explain, is_overclaimed, with_joint_doubt
-from ._outcomes import Outcome, assess
-from ._plans import plan_shelves
+from ._outcomes import Outcome
+from ._plans import Planner
 from ._rules import Rules
-from ._shelves import DRAWS, SETTLING, Shelf, map_shelves
+from ._shelves import DRAWS, SETTLING, Shelf
 from ._support import within_history
 from ._totals import Priced, add_up
 from .shop_rules._book import RulesSource
@@ -124,7 +124,9 @@ def recommend(
     plans, priced = {}, []
     for bundles in _blocks(keeper.bundles(groups)):
         within = set().union(*bundles)
-        solved = _price(fit, [own for own in groups if own[0] in within], terms, options, mesh)
+        block = [own for own in groups if own[0] in within]
+        solved, failed = _price(fit, block, terms, options, mesh)
+        products |= {at: decline(fit.products[at], why, options) for at, why in failed.items()}
         for members, (shelf, outcome) in keeper.keep(fit, solved, terms, options, mesh).items():
             found = _explain_shelf(fit, members, shelf, outcome, terms, options)
             products |= found
@@ -141,16 +143,30 @@ def recommend(
 
 def _price(
     fit: Fit, block: Sequence[Members], terms: list[Rules | None], rules: Rules, mesh: Mesh | None
-) -> dict[Members, tuple[Shelf, Outcome]]:
-    """Plan and assess shelves. Whatever claims much on weak evidence gets narrower `terms`."""
+) -> tuple[dict[Members, tuple[Shelf, Outcome]], dict[int, str]]:
+    """Plan and assess shelves. Whatever claims much on weak evidence gets narrower `terms`.
 
-    def solve(block: Sequence[Members]) -> dict[Members, tuple[Shelf, Outcome]]:
-        shelves = plan_shelves([load_shelf(fit, members, terms, rules) for members in block], mesh)
-        return dict(
-            zip(block, zip(shelves, map_shelves(assess, shelves, mesh), strict=True), strict=True)
-        )
+    The products of a shelf that cannot be loaded get a reason, and lose their `terms`.
+    """
+    failed = {}
 
-    solved, again = solve(block), {}
+    def load(block: Sequence[Members]) -> dict[Members, Shelf]:
+        loaded = {}
+        for members in block:
+            try:
+                loaded[members] = load_shelf(fit, members, terms, rules)
+            except Exception as error:
+                for index in filter(terms.__getitem__, members):
+                    failed[index], terms[index] = failure(error), None
+        return loaded
+
+    def solve(loaded: dict[Members, Shelf]) -> dict[Members, tuple[Shelf, Outcome]]:
+        shelves = planner.plan(list(loaded.values()))
+        return dict(zip(loaded, zip(shelves, planner.assess(shelves), strict=True), strict=True))
+
+    first = load(block)
+    planner = Planner(list(first.values()), mesh)
+    solved, again = solve(first), {}
     cautious = replace(rules, max_move=_CAUTIOUS_MOVE)
     for members, (shelf, outcome) in solved.items():
         moves = np.abs(shelf.plan / shelf.regular - 1).max(axis=0)
@@ -158,7 +174,10 @@ def _price(
             index = members[place]
             if is_overclaimed(outcome, place) and not cautious.obstacle(fit.products[index]):
                 terms[index], again[members] = cautious, True
-    return solved | solve(list(again))
+    solved |= solve(load(list(again)))
+    return {
+        members: own for members, own in solved.items() if failed.keys().isdisjoint(members)
+    }, failed
 
 
 def _explain_shelf(
@@ -198,20 +217,22 @@ def load_shelf(fit: Fit, members: Members, terms: Sequence[Rules | None], rules:
     for turn, index in enumerate(members):
         product, allowed = fit.products[index], terms[index]
         if allowed is None:
-            own.append((rules.held(product, horizon), False))
+            own.append((rules.held(product, horizon), np.ones((2, horizon), bool)))
         else:
             own.append(within_history(allowed.limits(product, horizon), fit, index, turn))
-    limits, may_turn = zip(*own, strict=True)
+    limits, drifts = zip(*own, strict=True)
+    # A whole number among the limits would make another type, and so another program to compile.
+    *numbers, is_held = zip(*limits, strict=True)
     regular = np.array([fit.products[index].regular_price for index in members])
     plan = np.tile(regular, (horizon, 1))
     return Shelf(
         markets=fit._draw_shelf(members, DRAWS, rules.periods, rules.seed, rules.discount_rate),
-        limits=Limits(*map(np.array, zip(*limits, strict=True))),
+        limits=Limits(*(np.array(field, float) for field in numbers), np.array(is_held)),
         regular=regular,
         plan=plan,
         constant=regular,
         sequel=plan[:SETTLING],
-        may_turn=np.array(may_turn),
+        drifts=np.stack(drifts, axis=-1),
         seed=rules.seed,
     )
 

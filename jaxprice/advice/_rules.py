@@ -94,7 +94,7 @@ class Rules:
     def limits(self, product: ProductFit, horizon: int) -> Limits:
         """These rules for one product, as the planner takes them."""
         change = _ANY_CHANGE if self.max_change is None else self.max_change
-        fall, rise = (np.full(horizon, ratio) for ratio in (max(1 - change, 0), 1 + change))
+        fall, rise = (np.full(horizon, ratio) for ratio in (max(1 - change, 0.0), 1 + change))
         (low, high), step = self.price_range(product), self.price_step or 0.0
         return Limits(low, high, step, product.current_price, fall, rise, self.constant)
 

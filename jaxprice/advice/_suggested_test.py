@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._numerics._loops import scan
 from .._numerics._small_systems import invert
 from ..control.periodic._plan_limits import Limits
-from ..control.periodic._plan_parts import over_problems
+from ..control.periodic._plan_parts import in_float32, over_problems
 from ..markets._demand import Form
 from ..markets._outlook import OneProduct
 
@@ -39,12 +40,12 @@ def best_test(
 
     def sold(own: OneProduct, prices: Array) -> Array:
         period = lambda state, price: own.sell(state, price, jnp.asarray(0))[:2]
-        return jax.lax.scan(period, own.start, prices)[1]
+        return scan(period, own.start, prices)[1]
 
     def in_each_draw(prices: Array) -> Any:
-        return over_problems(lambda own: sold(own, prices), product)
+        return over_problems(lambda own: sold(own, prices), in_float32(product))
 
-    units = jax.vmap(in_each_draw)(levels[_LEVELS])
+    units = jax.vmap(in_each_draw)(in_float32(levels)[_LEVELS]).astype(levels.dtype)
     usual = jnp.maximum(units.mean((0, 1)), 1e-9)
     sales = jnp.log(jnp.maximum(units / usual, 0.05))
     is_linear = product.market.demand.form == Form.linear

@@ -1,6 +1,7 @@
 """A plan stays where the history has been: in depth of cut and in frequency of cuts."""
 
 import numpy as np
+from jaxtyping import Bool
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..calibration._fit import Fit
@@ -12,19 +13,23 @@ _LEAST_CUTS = 3
 # A cut may be as deep as any fall within this many weeks of the history.
 _DEPTH_WEEKS = 26
 # Between cuts a price may drift by this ratio in a period, which is too little to make a cycle.
-DRIFT = 1.02
+_DRIFT = 1.02
 
 
-def within_history(limits: Limits, fit: Fit, index: int, turn: int) -> tuple[Limits, bool]:
-    """One product's limits narrowed, and whether its price may go both up and down.
+def within_history(
+    limits: Limits, fit: Fit, index: int, turn: int
+) -> tuple[Limits, Bool[np.ndarray, "2 periods"]]:
+    """One product's limits narrowed, and its `Shelf.drifts`.
 
-    It may only where its memory of past prices predicts held-out periods. Cuts then fall on an even
-    calendar, as often as in the history. Products with different `turn`s cut in different periods.
+    Its price may go both up and down only where its memory of past prices predicts held-out
+    periods. Cuts then fall on an even calendar, as often as in the history. Products with
+    different `turn`s cut in different periods.
     """
+    always = np.ones((2, len(limits.lowest_ratio)), bool)
     remembers = fit.products[index].reference_effect != "none"
     if not (remembers and fit._memory_predicts(index)):
         is_ramp = limits.highest_ratio[0] <= 2
-        return limits._replace(is_held=limits.is_held or not is_ramp), False
+        return limits._replace(is_held=limits.is_held or not is_ramp), always
     history = fit._fitted[index][0].design.history
     log_price = np.log(np.clip(history.price[: history.end], *history.supported_range))
 
@@ -37,16 +42,18 @@ def within_history(limits: Limits, fit: Fit, index: int, turn: int) -> tuple[Lim
     is_cut = depths(PROMOTION_WEEKS) > LEAST_CUT
     cuts = int(is_cut.sum())
     if cuts < _LEAST_CUTS:
-        return limits, False
+        return limits, always
 
     share = min(cuts / len(is_cut), 0.5)
     counted = np.ceil(share * (np.arange(-1, len(limits.lowest_ratio) + 1) + turn))
     after_cut, may_cut = np.diff(counted)[:-1] > 0, np.diff(counted)[1:] > 0
     deepest = np.exp(depths(_DEPTH_WEEKS).max())
-    fall, rise = np.where(may_cut, deepest, DRIFT), np.where(after_cut, deepest, DRIFT)
+    drifts = ~np.stack([may_cut, after_cut])
     # The first move is free, and may overshoot: shoppers then get used to a rise all at once.
-    fall[:2] = rise[:2] = np.inf, deepest
+    drifts[:, :2] = False
+    fall, rise = np.where(drifts, _DRIFT, deepest)
+    fall[0] = rise[0] = np.inf
     return limits._replace(
         lowest_ratio=np.maximum(limits.lowest_ratio, 1 / fall),
         highest_ratio=np.minimum(limits.highest_ratio, rise),
-    ), True
+    ), drifts

@@ -16,8 +16,8 @@ from .category._groups import Group, fit_groups, possible_rivals
 from .category._offsets import past_offsets
 from .history._controls import Controls, rival_columns, store_and_product
 from .history._history import History, make_history, recorded_periods
-from .series._backtest import score, training_end
-from .series._batches import gather_evidence, select
+from .series._backtest import Backtest, score, training_end
+from .series._batches import Weighing, padded_shapes, select
 from .series._candidates import FORMS, KINDS, log_adaptation_range
 from .series._design import Design, make_design
 from .series._diagnosis import BROKE_DOWN, failure, refusal_before_fit, refusal_of_history
@@ -30,6 +30,8 @@ from .series._shared_controls import share_controls
 from .series._shared_drift import share_drift
 
 _Result = TypeVar("_Result")
+# Beyond this many series, memory matters more than keeping the device busy.
+_LARGE_CATALOGUE = 2000
 
 
 def calibrate(
@@ -87,13 +89,14 @@ def calibrate(
     allowed = np.outer(forms, kinds)
     candidates = Candidates(allowed, log_adaptation_range(sales.periods_per_year))
     reasons = [refusal_before_fit(series) for series in sales.series]
-    histories, shorter = _histories(sales, reasons, rival_prices, backtest)
+    read = _reader(sales, rival_prices)
+    histories = _each(read, [at for at, reason in enumerate(reasons) if reason is None], reasons)
     groups = _find_groups(sales, histories, reasons)
     fit = partial(_fit_series, sales, histories, candidates=candidates, pool=pool, mesh=mesh)
     notes = {}
     if price_test is not None:
-        groups, notes = weigh_price_test(fit(groups, {}, list(reasons)), price_test)
-    result = fit(groups, shorter, reasons, progress=progress)
+        groups, notes = weigh_price_test(fit(groups, None, list(reasons)), price_test)
+    result = fit(groups, read if backtest else None, reasons, progress=progress)
     noted = (
         replace(product, warnings=(*product.warnings, notes[index])) if index in notes else product
         for index, product in enumerate(result.products)
@@ -105,7 +108,7 @@ def _fit_series(
     sales: Sales,
     histories: dict[int, History],
     groups: tuple[Group, ...],
-    shorter: dict[int, History],
+    read: Callable[[int, int], History | str] | None,
     reasons: list[str | None],
     *,
     candidates: Candidates,
@@ -113,43 +116,44 @@ def _fit_series(
     mesh: Mesh | None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Fit:
-    """Each series, given its group. The `shorter` histories are for the backtest."""
+    """Each series, given its group. `read` makes the shorter histories of a backtest."""
     whole, stored = _designs(groups, histories, pool, reasons)
-    shortened = _designs(_find_groups(sales, shorter), shorter, pool)[0]
-    designs = [*whole.values(), *shortened.values()]
-    evidence = gather_evidence(designs, mesh, progress) if designs else None
+    ends = {at: training_end(histories[at]) for at in histories if read is not None}
+    ends = {at: end for at, end in ends.items() if end is not None}
+    # A shorter history is padded as the whole one is, so that one program serves both.
+    padded = padded_shapes([history.end for history in histories.values()], mesh)
+    shapes, finished = dict(zip(histories, padded, strict=True)), 0
 
-    def conclude(
-        designs: dict[int, Design], first_row: int, reasons: list[str | None] | None = None
-    ) -> dict[int, tuple[Model, Replay]]:
-        # A fit that broke down must not reach the series that would pool with it.
-        rows = {
-            index: row
-            for row, index in enumerate(designs, first_row)
-            if evidence is not None and all(np.isfinite(field[row]).all() for field in evidence)
-        }
+    def advance(count: int) -> None:
+        nonlocal finished
+        finished += count
+        if progress is not None and count:
+            progress(finished, len(whole) + len(ends))
 
-        def believe(indices: list[int]) -> list[tuple[Evidence, Posterior, Replay]]:
-            assert evidence is not None
-            kept = [designs[index] for index in indices]
-            part = select(evidence, [rows[index] for index in indices])
-            products = [store_and_product(sales, design.series)[1] for design in kept]
-            firsts = np.array([design.series.first_period for design in kept])
-            posterior = infer(part, firsts, products if pool else None, candidates)
-            return [
-                (Evidence(*(f[at] for f in part)), Posterior(*(f[at] for f in posterior)), run)
-                for at, run in enumerate(replay(kept, part, posterior))
-            ]
+    def start(designs: dict[int, Design], reasons: list[str | None] | None = None) -> Callable:
+        weighing = Weighing(list(designs.values()), [shapes[at] for at in designs], mesh)
+        believe = partial(_believe, sales, candidates=candidates, pool=pool)
+        return lambda: _conclude(designs, weighing, believe, advance, reasons)
 
-        def model(index: int) -> tuple[Model, Replay]:
-            design, (own, posterior, run) = designs[index], beliefs[index]
-            return Model(design, own, posterior, smearing(design, run, own.weight)), run
+    def start_backtest() -> Callable[[], dict[int, Backtest | None]]:
+        shorter = {} if read is None else _each(lambda index: read(index, ends[index]), ends)
+        designs = _designs(_find_groups(sales, shorter), shorter, pool)[0]
+        advance(len(ends) - len(designs))
+        finish = start(designs)
 
-        beliefs = _together(believe, list(rows), reasons)
-        return _each(model, beliefs, reasons)
+        def scores() -> dict[int, Backtest | None]:
+            tested = finish()
+            return _each(lambda index: score(tested[index][0].design, tested[index][1]), tested)
 
-    tested, fitted = conclude(shortened, len(whole)), conclude(whole, 0, reasons)
-    tests = _each(lambda index: score(tested[index][0].design, tested[index][1]), tested)
+        return scores
+
+    # The device weighs one set of designs while the host prepares or concludes the other.
+    finish = start(whole, reasons)
+    if len(whole) > _LARGE_CATALOGUE:
+        tests, fitted = start_backtest()(), finish()
+    else:
+        scores = start_backtest()
+        fitted, tests = finish(), scores()
     file_end = last_recorded(sales)
     done = _each(
         lambda index: summarise(*fitted[index], tests.get(index), file_end), fitted, reasons
@@ -159,6 +163,52 @@ def _fit_series(
         for index, series in enumerate(sales.series)
     )
     return Fit(sales, products, {index: fitted[index] for index in done}, groups, stored)
+
+
+def _conclude(
+    designs: dict[int, Design],
+    weighing: Weighing,
+    believe: Callable[[list[Design], Evidence], list[tuple[Evidence, Posterior, Replay]]],
+    advance: Callable[[int], None],
+    reasons: list[str | None] | None,
+) -> dict[int, tuple[Model, Replay]]:
+    evidence, places = weighing.evidence(advance), {at: row for row, at in enumerate(designs)}
+
+    def sound_row(index: int) -> int | str:
+        """A fit that broke down must not reach the series that would pool with it."""
+        if (row := places[index]) in weighing.failures or evidence is None:
+            return failure(weighing.failures[row])
+        return row if all(np.isfinite(field[row]).all() for field in evidence) else BROKE_DOWN
+
+    def together(indices: list[int]) -> list[tuple[Evidence, Posterior, Replay]]:
+        assert evidence is not None
+        part = select(evidence, [rows[index] for index in indices])
+        return believe([designs[index] for index in indices], part)
+
+    def model(index: int) -> tuple[Model, Replay]:
+        design, (own, posterior, run) = designs[index], beliefs[index]
+        return Model(design, own, posterior, smearing(design, run, own.weight)), run
+
+    rows = _each(sound_row, designs, reasons)
+    beliefs = _together(together, list(rows), reasons)
+    return _each(model, beliefs, reasons)
+
+
+def _believe(
+    sales: Sales, designs: list[Design], evidence: Evidence, *, candidates: Candidates, pool: bool
+) -> list[tuple[Evidence, Posterior, Replay]]:
+    products = [store_and_product(sales, design.series)[1] for design in designs]
+    firsts = np.array([design.series.first_period for design in designs])
+    posterior = infer(evidence, firsts, products if pool else None, candidates)
+    # What only the posterior needed is let go.
+    spent = dict.fromkeys(
+        ("log_evidence", "gram", "disagreement", "surprises"), [None] * len(firsts)
+    )
+    kept = evidence._replace(**spent)
+    return [
+        (Evidence(*(field[at] for field in kept)), Posterior(*(f[at] for f in posterior)), run)
+        for at, run in enumerate(replay(designs, evidence, posterior))
+    ]
 
 
 def _each(
@@ -245,25 +295,17 @@ def _chosen(option: str, given: str | Sequence[str] | None, names: tuple[str, ..
     return np.isin(names, chosen)
 
 
-def _histories(
-    sales: Sales, reasons: list[str | None], rival_prices: bool, backtest: bool
-) -> tuple[dict[int, History], dict[int, History]]:
-    """By series index: whole histories, and those less their last periods.
-
-    A series that turns out to be of no use gets its entry in `reasons`.
-    """
+def _reader(sales: Sales, rival_prices: bool) -> Callable[..., History | str]:
+    """Gives a series' history before `end`, by default all of it, or why it is of no use."""
     none = [np.empty((len(series.price), 0)) for series in sales.series]
     rivals = rival_columns(sales) if rival_prices else none
     layout = Controls.of(sales, rivals[0].shape[1] if rivals else 0)
 
-    def read(index: int, end: int) -> History | str:
-        history = make_history(sales, sales.series[index], layout, rivals[index], end)
+    def read(index: int, end: int | None = None) -> History | str:
+        series = sales.series[index]
+        end = end or int(np.flatnonzero(recorded_periods(series))[-1]) + 1
+        history = make_history(sales, series, layout, rivals[index], end)
         finite = np.isfinite([history.response, history.weight, history.anchor]).all()
         return refusal_of_history(history) or (history if finite else BROKE_DOWN)
 
-    def to_the_end(index: int) -> History | str:
-        return read(index, int(np.flatnonzero(recorded_periods(sales.series[index]))[-1]) + 1)
-
-    whole = _each(to_the_end, [at for at, reason in enumerate(reasons) if reason is None], reasons)
-    ends = {at: end for at in whole if backtest and (end := training_end(whole[at])) is not None}
-    return whole, _each(lambda index: read(index, ends[index]), ends)
+    return read

@@ -30,13 +30,16 @@ for _command in (demo, recommend, forecast, fit, reprice, price_test):
     app.command(_command)
 
 
-def run(arguments: Sequence[str]) -> int:
-    """Run a command and give its exit code."""
+def run(arguments: Sequence[str], own_process: bool = False) -> int:
+    """Run a command and give its exit code. `own_process` says that no other code runs in it."""
     try:
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
         # Price tests need no JAX.
         if command.__module__.startswith("jaxprice.") and "price_test" not in command.__module__:
-            prepare_jax()
+            from .._kept_programs import keep_programs_in
+
+            folder = prepare_jax()
+            keep_programs_in(folder if own_process else None)
         command(*bound.args, **bound.kwargs)
         sys.stdout.flush()
     except (InputError, CycloptsError) as error:
@@ -57,7 +60,7 @@ def main() -> None:
         # A name that the terminal's encoding lacks is spelled out, not fatal.
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
     try:
-        code = run(sys.argv[1:])
+        code = run(sys.argv[1:], own_process=True)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         code = 130

@@ -66,12 +66,12 @@ class ModelOptions:
     """The first period of that test, as the sales write it. A design by time needs none."""
 
     def keywords(self, sales: "Sales | Fit") -> dict[str, Any]:
-        from ..advice.price_tests._result import price_test_result
-
         if self.design is None and self.start is not None:
             raise InputError("--start is the first period of a price test. Give its --design too.")
         test = None
         if self.design is not None:
+            from ..advice.price_tests._result import price_test_result
+
             test = price_test_result(sales, self.design, start=self.start)
         return {"rival_prices": self.rival_prices, "pool": not self.no_pooling, "price_test": test}
 

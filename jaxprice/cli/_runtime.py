@@ -17,8 +17,8 @@ from .._text import printable
 _UNREADABLE = r"Error reading persistent compilation cache entry for '(.+?)'"
 
 
-def prepare_jax() -> None:
-    """Turn on float64, and keep compiled programs between runs."""
+def prepare_jax() -> Path | None:
+    """Turn on float64, and keep compiled programs between runs. Gives their folder, if any."""
     import jax
     import platformdirs
 
@@ -30,6 +30,8 @@ def prepare_jax() -> None:
         jax.config.update("jax_compilation_cache_dir", folder and str(folder))
         if folder is not None:
             _drop_damaged_entries(folder)
+        return folder
+    return None
 
 
 def _usable_cache(folder: Path) -> Path | None:

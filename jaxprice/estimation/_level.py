@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar, as_float
 from .._checks import Check, non_negative
+from .._numerics._loops import scan
 
 Periods = Float[Array, " periods"]
 
@@ -140,7 +140,7 @@ def kalman_filter(
     start = Level.at_start(noise.drift, jnp.zeros(columns.shape[1:], columns.dtype))
     jump = jnp.broadcast_to(noise.jump, weight.shape)
     periods = (columns, noise.loading, noise.white_variance, weight, jump)
-    last, (surprise, fast, slow) = lax.scan(step, start, periods)
+    last, (surprise, fast, slow) = scan(step, start, periods)
     return Filtered(surprise, fast, slow, noise.loading * fast + slow + noise.white_variance, last)
 
 
@@ -175,6 +175,6 @@ def leave_one_out(filtered: Filtered, noise: Noise, weight: Periods) -> tuple[Pe
 
     precision = weight / filtered.variance
     periods = (filtered.surprise, filtered.with_fast, filtered.with_slow, noise.loading, precision)
-    _, (error, explained) = lax.scan(step, (0 * keep_fast,) * 5, periods, reverse=True)
+    _, (error, explained) = scan(step, (0 * keep_fast,) * 5, periods, reverse=True)
     own = 1 + precision * explained
     return error / own, filtered.variance - explained / own

@@ -9,13 +9,13 @@ Everything broadcasts. NumPy arrays give NumPy arrays, except in `next_reference
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from .._arrays import Numbers, namespace, safe_sqrt
+from .._numerics._loops import scan
 
 
 def learned_share(adaptation: Numbers) -> Any:
@@ -44,7 +44,7 @@ def reference_path(start: Numbers, prices: Any, adaptation: Numbers) -> Any:
             path.append(mean_reference(path[-1], price, adaptation))
         return np.array(path)
     step = lambda reference, price: (mean_reference(reference, price, adaptation),) * 2
-    return jnp.concatenate([first[None], jax.lax.scan(step, first, prices)[1]])
+    return jnp.concatenate([first[None], scan(step, first, prices)[1]])
 
 
 class SquaredNormal(NamedTuple):

@@ -93,7 +93,9 @@ def test_the_fitted_category_is_a_market_that_sells_what_the_shoppers_buy():
         assert np.asarray(units) == pytest.approx(_cola_demand(prices), rel=0.08)
 
 
-def test_products_may_come_and_go_and_a_category_may_have_gaps_or_one_product():
+def test_products_may_come_and_go_and_a_category_may_have_gaps_or_one_product(monkeypatch):
+    # The two colas that are left run in the programs for three.
+    monkeypatch.setattr("jaxprice.advice._plans.padded_widths", lambda _: {1: 3, 2: 3})
     product, week = pl.col("product"), pl.col("week")
     gone, late = (product == SUGAR_FREE) & (week > 70), (product == OWN_LABEL) & (week < 30)
     category = (

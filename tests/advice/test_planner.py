@@ -7,14 +7,14 @@ import pytest
 
 import jaxprice as jp
 from jaxprice.advice._explain import explain
-from jaxprice.advice._outcomes import assess
-from jaxprice.advice._plans import plan_shelves
+from jaxprice.advice._plans import Planner
 from jaxprice.advice._rules import Rules
-from jaxprice.advice._shelves import DRAWS, SETTLING, Shelf, map_shelves
+from jaxprice.advice._shelves import DRAWS, SETTLING, Shelf
 from jaxprice.calibration._product import ProductFit
 from jaxprice.calibration._shelf import DrawnShelf, Rivalry
 from jaxprice.calibration.series._scenarios import Scenarios
 from jaxprice.control.periodic._plan_limits import Limits
+from jaxprice.markets._demand import MixedDemand
 from jaxprice.sales._sales import Series
 
 FORMS = (jp.LinearDemand, jp.ExponentialDemand, jp.ConstantElasticityDemand)
@@ -49,10 +49,11 @@ def advise(*markets, **options):
     series = Series("Tea", (), 0, (), history > 0, history, 100 * history, history, history)
     limits = Limits(*(np.array([field]) for field in rules.limits(fit, rules.periods + SETTLING)))
     plan = np.full((rules.periods + SETTLING, 1), CURRENT)
-    (shelf,) = plan_shelves(
-        [Shelf(drawn, limits, plan[0], plan, plan[0], plan[:SETTLING], one > 0, 0)]
-    )
-    return explain(fit, series, shelf, map_shelves(assess, [shelf])[0], 0, rules, ["Tea"])
+    drifts = np.zeros((2, *plan.shape), bool)
+    shelves = [Shelf(drawn, limits, plan[0], plan, plan[0], plan[:SETTLING], drifts, 0)]
+    planner = Planner(shelves)
+    shelves = planner.plan(shelves)
+    return explain(fit, series, shelves[0], planner.assess(shelves)[0], 0, rules, ["Tea"])
 
 
 def play(market, plans):
@@ -71,7 +72,8 @@ def play(market, plans):
 @pytest.mark.parametrize("market", [SMOOTH, LOSS_AVERSE, CYCLING, SLOW])
 def test_plan_and_gain_match_dynamic_programming(market):
     form, intercept, slope, gain, loss, adaptation = market
-    demand = FORMS[form](intercept, slope, jp.GainLoss(gain, loss))
+    # One class for all forms, so that `solve` compiles once.
+    demand = MixedDemand.of(FORMS[form](intercept, slope, jp.GainLoss(gain, loss)))
     best = jp.solve(jp.PeriodicMarket(demand, adaptation, 0.0, RATE, COST, BOUNDS))
     advice = advise(market)
     profit, left = play(market, [advice.plan, [CURRENT] * 13])

@@ -1,6 +1,5 @@
 import json
 
-import jax
 import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
@@ -8,9 +7,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 import jaxprice as jp
 from jaxprice.advice import _recommend
 from jaxprice.advice._demo import SHOP, judge, simulated_shop
+from jaxprice.advice._rules import Rules
 from jaxprice.advice._what_if import responses
 from jaxprice.markets._reference_step import reference_path
+from tests.advice.host import figures
 from tests.advice.shop import awkward_advice, shop_fit
+from tests.hosts import on_two_hosts
 
 
 def test_advice_comes_close_to_the_known_truth():
@@ -41,10 +43,34 @@ def test_the_seed_fixes_the_answer_and_matters_little():
     assert other["Coffee beans"].price == pytest.approx(first["Coffee beans"].price, rel=0.01)
 
 
-def test_a_mesh_gives_the_same_advice():
-    mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("anything",))
-    alone, spread = (jp.recommend(shop_fit(), constant=True, mesh=m) for m in (None, mesh))
-    assert [product.plan for product in alone] == [product.plan for product in spread]
+def test_two_processes_give_the_same_fit_and_advice(tmp_path):
+    fit = shop_fit()
+    alone = figures(fit, jp.recommend(fit, constant=True))
+    for spread in on_two_hosts("tests.advice.host", tmp_path):
+        for name, values in alone.items():
+            np.testing.assert_allclose(spread[name], values, rtol=1e-5, err_msg=name)
+
+
+def test_a_shelf_that_cannot_be_loaded_spares_the_others(monkeypatch):
+    def fails_with_tea(limits, fit, index, turn):
+        return [][0] if index == 1 else within_history(limits, fit, index, turn)
+
+    sound, within_history = jp.recommend(shop_fit()), _recommend.within_history
+    monkeypatch.setattr(_recommend, "within_history", fails_with_tea)
+    advice = jp.recommend(shop_fit())
+    assert advice["Green tea"].status == "no_advice" and "IndexError" in advice["Green tea"].reason
+    assert all(advice[name].plan == sound[name].plan for name in SHOP if name != "Green tea")
+
+
+def test_a_limit_on_changes_is_not_mistaken_for_the_drift_between_cuts():
+    # Between cuts a price may drift by 2% too.
+    below, at = (jp.recommend(shop_fit(), max_change=change) for change in (0.01999, 0.02))
+    for name in ("Honey", "Olive oil"):
+        assert at[name].plan == pytest.approx(below[name].plan, rel=2e-3)
+    fit = shop_fit()
+    limits = Rules(max_change=0.02).limits(fit["Olive oil"], 37)
+    drifts = _recommend.within_history(limits, fit, 3, 0)[1]
+    assert drifts.any() and not drifts[:, :2].any() and not drifts[:, 2:].all()
 
 
 def test_every_plan_keeps_the_rules_exactly():
@@ -117,7 +143,9 @@ def test_rare_and_shallow_cuts_in_the_history_limit_the_plan(monkeypatch):
     fit = jp.calibrate({"week": weeks, "price": prices, "units": units, "cost": np.full(104, 5.2)})
     cuts = lambda plan: int(np.sum(np.diff(np.log(plan[1:])) < -0.05))
     (limited,) = jp.recommend(fit)
-    monkeypatch.setattr(_recommend, "within_history", lambda limits, *_: (limits, True))
+    monkeypatch.setattr(
+        _recommend, "within_history", lambda limits, *_: (limits, np.zeros((2, 37), bool))
+    )
     (free,) = jp.recommend(fit)
     assert limited.is_cycle and cuts(limited.plan) <= 2 < cuts(free.plan)
     assert min(np.diff(np.log(limited.plan))) > np.log(0.74) > min(np.diff(np.log(free.plan)))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprice as jp
 from jaxprice._errors import InputError
-from jaxprice.calibration.series._batches import _chunks
+from jaxprice.calibration.series._batches import padded_shapes
 from tests.calibration.helpers import (
     PLAIN,
     SYMMETRIC,
@@ -184,18 +184,11 @@ def test_backtest_never_sees_the_period_that_it_predicts():
         assert one.backtest.predicted[-1] < other.backtest.predicted[-1]
 
 
-def test_a_mesh_gives_the_same_fit_and_progress_is_reported(result, histories):
+def test_progress_is_reported(histories):
     calls = []
-    mesh = jax.make_mesh((2,), ("anything",), devices=jax.devices()[:2])
-    spread = jp.calibrate(sales(histories), mesh=mesh, progress=lambda *call: calls.append(call))
-    for one, other in zip(result, spread, strict=True):
-        assert_allclose(list(one.parameters.values()), list(other.parameters.values()), rtol=1e-6)
-    assert calls[-1] == (6, 6)
+    jp.calibrate(sales(histories), progress=lambda *call: calls.append(call))
+    assert calls == [(3, 6), (6, 6)]
 
 
-def test_one_long_series_does_not_pad_a_catalogue(result):
-    design = result._fitted[0][0].design
-    designs = [design] * 2000 + [replace(design, end=3000)]
-    chunks = list(_chunks(designs, True, 1))
-    assert sorted(np.concatenate([members for *_, members in chunks])) == list(range(2001))
-    assert {(length, size) for length, size, _ in chunks} == {(128, 16), (3072, 1)}
+def test_one_long_series_does_not_pad_a_catalogue():
+    assert padded_shapes([120] * 2000 + [3000], None) == [(128, 16)] * 2000 + [(3072, 1)]

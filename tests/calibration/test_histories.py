@@ -10,6 +10,7 @@ from scipy import stats
 import jaxprice as jp
 from jaxprice.calibration import _calibrate, _forecast
 from jaxprice.calibration.history._laws import Counts, LogNormal, Seen, choose_law
+from jaxprice.calibration.series import _batches
 from tests.calibration.helpers import WEEKS, estimates, frame
 
 WEEK = np.arange(WEEKS)
@@ -351,6 +352,21 @@ def test_one_failure_spares_the_other_products(monkeypatch, module, step):
     forecasts = jp.forecast(calibrate({name: product(random) for name in "ab"}, backtest=False))
     assert "IndexError" in forecasts.skipped["a"]
     assert {row.product for row in forecasts} == {"b"}
+
+
+@pytest.mark.parametrize("step", ["_observations", "_restored"])
+@pytest.mark.parametrize("names", ["abc", "a"])
+def test_a_failure_around_the_device_spares_the_other_products(monkeypatch, step, names):
+    def fails_with_a(design, *arguments):
+        return [][0] if design.series.name == "a" else original(design, *arguments)
+
+    original, random = getattr(_batches, step), np.random.default_rng(7)
+    products = {name: product(random) for name in names}
+    sound = calibrate(products, pool=False)
+    monkeypatch.setattr(_batches, step, fails_with_a)
+    fit = calibrate(products, pool=False)
+    assert "IndexError" in fit["a"].reason
+    assert all(fit[name].parameters == sound[name].parameters for name in names[1:])
 
 
 @pytest.mark.parametrize("step", ["share_controls", "replay"])

@@ -1,5 +1,4 @@
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +10,7 @@ import pytest
 from jax.sharding import AxisType
 
 import jaxprice as jp
+from tests.hosts import on_two_hosts
 from tests.markets.helpers import linear_market
 from tests.simulation.helpers import KEY, PATHS, STEPS, Affine, run_market
 
@@ -46,26 +46,10 @@ def test_mean_and_gradient_on_four_devices():
 
 
 def test_same_paths_across_two_processes(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = str(probe.getsockname()[1])
-    outputs = [tmp_path / f"{number}.npz" for number in range(2)]
-    environment = os.environ | {"no_proxy": "127.0.0.1"}
-    command = [sys.executable, "-m", "tests.simulation.host", port]
-    hosts = [
-        subprocess.Popen([*command, str(number), output], cwd=ROOT, env=environment)
-        for number, output in enumerate(outputs)
-    ]
-    try:
-        assert [host.wait(240) for host in hosts] == [0, 0]
-    finally:
-        for host in hosts:
-            host.kill()
     alone = run_market(linear_market(), Affine(0.5, 0.2), 1.0, 1.0, jp.Euler()).reward[:101]
-    for output in outputs:
-        with np.load(output) as saved:
-            np.testing.assert_allclose(saved["rewards"], alone, rtol=1e-12)
-            assert saved["mean"] == pytest.approx(float(alone.mean()), rel=1e-12)
+    for saved in on_two_hosts("tests.simulation.host", tmp_path):
+        np.testing.assert_allclose(saved["rewards"], alone, rtol=1e-12)
+        assert saved["mean"] == pytest.approx(float(alone.mean()), rel=1e-12)
 
 
 def test_simulating_does_not_import_diffrax():

@@ -1,5 +1,6 @@
 """The columns of the category regression, and what is believed of their coefficients."""
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -107,6 +108,11 @@ def own_columns(log_price: ByPeriod, year: float) -> Float[np.ndarray, "series p
 
 def stored_paths(pull: ByPeriod, retention: np.ndarray) -> Float[np.ndarray, "series periods+1 n"]:
     """`CategoryMarket`'s `stored` at the start of each period and after the last."""
+    if len(pull) == len(retention) == 1:
+        # Python's numbers take a twentieth of the time of arrays with one entry.
+        kept = retention.item()
+        path = accumulate(pull[0].tolist(), lambda *pair: next_stored(*pair, kept), initial=0.0)
+        return np.array(list(path))[None, :, None]
     paths = np.zeros((pull.shape[1] + 1, len(pull), len(retention)))
     for period, drawn in enumerate(pull.T):
         paths[period + 1] = next_stored(paths[period], drawn[:, None], retention)

@@ -44,9 +44,10 @@ def find_groups(
         return [np.arange(count)] if count > 1 else []
     size = sum_by(panel.product, panel.size.mean(axis=1))
     size, precision = size / size.sum(), whitened.noise**-2
-    appeal = mean_over_stores(panel, panel.appeal(coefficients)[..., None])
+    appeal = mean_over_stores(panel, panel.appeal(coefficients))
     seen = np.minimum(sum_by(panel.product, panel.weight), 1)
-    moves = filter_level(appeal, seen, _USUAL_DRIFT, panel.layout.periods_per_year)[0][..., 0]
+    filtered = filter_level(appeal.T, seen.T, _USUAL_DRIFT, panel.layout.periods_per_year)
+    moves = np.array([surprise for surprise, _ in filtered]).T
     links = (whitened.surprise * np.sqrt(precision)[:, None]) @ (moves * size[:, None]).T
     links = (links + links.T) * ~np.eye(count, dtype=bool)
     variation = size**2 * np.sum(moves**2, axis=1)

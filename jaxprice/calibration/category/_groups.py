@@ -10,7 +10,7 @@ series is fitted in full afterwards, with what its rivals and advertising explai
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -195,11 +195,9 @@ def _fit_rivals(panel: Panel, members: np.ndarray, own: np.ndarray, odds: float)
         scatter = _likeliest(grams, scattered, _DEPARTURE_ODDS)
         chosen = _with_advertising(grams, scatter)
         appeals = _appeals(regress(grams, chosen), appeals.concentration)
-        # One noise model serves all the concentrations, so that their evidence compares.
-        errors = panel.with_pull(appeals).errors(appeals.coefficients)
         options = [appeals._replace(concentration=value) for value in _CONCENTRATIONS]
-        tried = [whiten(panel.with_pull(option), errors).grams.sum(1) for option in options]
-        evidence = regress(np.array(tried), chosen).log_evidence + _DEPARTURE_ODDS
+        tried = _under_each_pull(panel, appeals, options)
+        evidence = regress(tried, chosen).log_evidence + _DEPARTURE_ODDS
         appeals, whitened = refit(options[int(np.argmax(evidence))], chosen)
 
     fit, unrelated = (regress(whitened.grams.sum(1), p) for p in (chosen, chosen.without(PULL)))
@@ -211,6 +209,16 @@ def _fit_rivals(panel: Panel, members: np.ndarray, own: np.ndarray, odds: float)
     if apart.log_evidence + _SHELF_PRICE_ODDS > fit.log_evidence and apart.common[SHELF_PRICE] > 0:
         chosen = wider
     return _conclude(panel, members, whitened, chosen, appeals.concentration)
+
+
+def _under_each_pull(panel: Panel, appeals: Appeals, options: list[Appeals]) -> np.ndarray:
+    """The cross products under each option. One noise model serves all, so that they compare."""
+    width, changed = panel.columns.shape[-1], np.append(PULL, STORED)
+    wide = panel.with_pull(appeals, *options)
+    errors = replace(wide, columns=wide.columns[..., :width]).errors(appeals.coefficients)
+    grams, picked = whiten(wide, errors).grams.sum(1), np.tile(np.arange(width), (len(options), 1))
+    picked[:, changed] = np.arange(width, grams.shape[-1]).reshape(len(options), -1)
+    return np.array([grams[:, own[:, None], own] for own in picked])
 
 
 def _appeals(fit: Regression, concentration: float) -> Appeals:

@@ -131,15 +131,17 @@ class Panel:
         on_sale = 1.0 * (self.size > 0)
         return on_sale * self.columns[..., PRICE], on_sale
 
-    def pull(self, appeals: Appeals) -> ByPeriod:
-        """The pull in each series' store."""
+    def pull_columns(self, appeals: Appeals) -> Float[np.ndarray, "series periods 4"]:
+        """`PULL` and `STORED`, in each series' store."""
         terms, weight = (sum_by(self.store, values) for values in self.terms(appeals))
-        return pull(terms, weight, appeals.concentration)[self.store]
+        drawn = pull(terms, weight, appeals.concentration)
+        stored = stored_paths(drawn, retentions(self.layout.periods_per_year))[:, :-1]
+        return np.concatenate([drawn[..., None], stored], axis=-1)[self.store]
 
-    def with_pull(self, appeals: Appeals) -> "Panel":
-        columns, drawn = self.columns.copy(), self.pull(appeals)
-        columns[..., PULL] = drawn
-        columns[..., STORED] = stored_paths(drawn, retentions(self.layout.periods_per_year))[:, :-1]
+    def with_pull(self, appeals: Appeals, *others: Appeals) -> "Panel":
+        """The `pull_columns` of any `others` follow the last column."""
+        columns = np.concatenate([self.columns, *map(self.pull_columns, others)], axis=-1)
+        columns[..., PULL : STORED[-1] + 1] = self.pull_columns(appeals)
         prices, count = (sum_by(self.store, values) for values in self.prices_on_sale())
         columns[..., SHELF_PRICE] = (prices / np.maximum(count, 1))[self.store]
         return Panel(self.product, self.store, columns, self.weight, self.size, self.layout)

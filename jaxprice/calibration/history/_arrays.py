@@ -18,6 +18,13 @@ def held(values: Periods, known: Flags) -> Periods:
     return values[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
 
 
+def running_sums(values: np.ndarray) -> np.ndarray:
+    """Along the first axis, from 0."""
+    sums = np.zeros((len(values) + 1, *values.shape[1:]))
+    np.cumsum(values, axis=0, out=sums[1:])
+    return sums
+
+
 def runs(flags: Flags) -> list[tuple[int, int]]:
     """The start and stop of each unbroken run of true values."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()

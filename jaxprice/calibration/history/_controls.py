@@ -1,6 +1,7 @@
 """The columns besides price: the calendar, covariates, rivals' prices and instruments."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -62,11 +63,19 @@ class Controls:
         return (column >= 1) & (column <= 2 * self.waves)
 
     def calendar(self, periods: Places, yearly: bool) -> Float[np.ndarray, "periods columns"]:
-        """The columns that depend on the date alone."""
-        angle = np.outer(periods * (2 * np.pi / self.periods_per_year), np.arange(self.waves) + 1)
-        waves = np.stack([np.cos(angle), np.sin(angle)], axis=2).reshape(len(periods), -1)
-        weekdays = (periods[:, None] % 7 == np.arange(7 * self.weekdays)) - 1 / 7
-        return np.hstack([np.ones((len(periods), 1)), waves * yearly, weekdays])
+        """The columns that depend on the date alone. They are shared, and so cannot be changed."""
+        return _calendar(self, np.asarray(periods, np.int64).tobytes(), yearly)
+
+
+@lru_cache(64)
+def _calendar(layout: Controls, dates: bytes, yearly: bool) -> Float[np.ndarray, "periods columns"]:
+    periods = np.frombuffer(dates, np.int64)
+    angle = np.outer(periods * (2 * np.pi / layout.periods_per_year), np.arange(layout.waves) + 1)
+    waves = np.stack([np.cos(angle), np.sin(angle)], axis=2).reshape(len(periods), 2 * layout.waves)
+    weekdays = (periods[:, None] % 7 == np.arange(7 * layout.weekdays)) - 1 / 7
+    columns = np.hstack([np.ones((len(periods), 1)), waves * yearly, weekdays])
+    columns.flags.writeable = False
+    return columns
 
 
 class Extras(NamedTuple):

@@ -1,12 +1,13 @@
 """Growth, lasting steps, one-off spells and yearly peaks, found in the pilot's residuals."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ._arrays import Periods, Places, median, time_of_year
+from ._arrays import Periods, Places, median, running_sums, time_of_year
 from ._laws import Counts
 from ._peaks import find_peaks
 from ._pilot import RESTLESS, TREND, Pilot, choose_level
@@ -142,10 +143,11 @@ def _without_last_spike(pilot: Pilot) -> Pilot:
 
 def _suspected_step(pilot: Pilot) -> float:
     """The size of the clearest recent step that is left in the residuals, or 0."""
-    latest = np.cumsum(pilot.score_rows()[1][::-1], axis=0)[_SHORTEST_SPELL - 1 : _LONGEST_SPELL]
-    sizes, information = pilot.event_sizes(latest)
+    sums = running_sums(pilot.score_rows[1][::-1][:_LONGEST_SPELL])
+    stops = np.arange(_SHORTEST_SPELL, len(sums))
+    sizes, information = pilot.event_sizes(sums, 0, stops)
     # Next to nothing is left to learn about a step that is already in the fit.
-    scores = np.abs(sizes) * np.sqrt(information) * (information > 0.05 * latest[:, 0])
+    scores = np.abs(sizes) * np.sqrt(information) * (information > 0.05 * sums[stops, 0])
     return min(abs(float(sizes[scores.argmax()])), 1.0) if np.any(scores > _SUSPECT) else 0.0
 
 
@@ -157,7 +159,7 @@ def _growth(pilot: Pilot, has_trend: bool, first: int, end: int) -> tuple[float,
     growth *= has_trend and abs(growth) * span > _LEAST_GROWTH
     slopes = growth + rises * len(rises) / span
     level = regressors.columns[:, regressors.level] @ rises
-    noise = np.sqrt(median(pilot.working()[0].variance[pilot.used]))
+    noise = np.sqrt(median(pilot.working[0].variance[pilot.used]))
     is_restless = regressors.spread[regressors.level][0] > 0.99 * RESTLESS * regressors.walk
     if is_restless and np.ptp(level) > max(_WANDERED, _ABOVE_NOISE * noise):
         bends = np.interp(np.linspace(first, end - 1, len(rises) + 1), np.arange(len(level)), level)
@@ -179,7 +181,8 @@ def _find_spells(
         places, starts, stops, scores = _scan(pilot, log_price)
         has_ended = (stops - starts >= _SHORTEST_SPELL) & (stops < len(places))
         # A few bad days are more often an empty shelf than a new level.
-        scores *= has_ended | ~np.isin(stops - starts, range(_SHORTEST_SPELL, 7 * (year > 300)))
+        if year > 300:
+            scores *= has_ended | (stops - starts < _SHORTEST_SPELL) | (stops - starts >= 7)
         best = int(np.argmax(scores**2 - _ENDED * has_ended))
         if scores[best] < _STEP_IN_COUNTS - 0.5:
             break
@@ -211,25 +214,27 @@ def _find_spells(
 
 def _scan(pilot: Pilot, log_price: Periods) -> tuple[Places, Places, Places, Periods]:
     """The used periods; and every short span of them and every step, with its t statistic."""
-    places, rows = pilot.score_rows()
-    count, rows = len(places), np.column_stack([rows, log_price[places]])
-    sums = np.vstack([np.zeros(rows.shape[1]), np.cumsum(rows, axis=0)])
+    places, rows = pilot.score_rows
+    starts, stops, near, low, high = _spans(len(places))
+    sizes, information = pilot.event_sizes(running_sums(rows), starts, stops)
+    prices = running_sums(log_price[places])
+    moved = (prices[near] - prices[starts]) / (near - starts)
+    moved -= (prices[high] - prices[low]) / (high - low)
+    by_price = (sizes * moved < 0) & (np.abs(sizes) < _ELASTICITY_ROOM * np.abs(moved))
+    counts = ~by_price & (np.abs(sizes) > 0.7 * _LEAST_EVENT)
+    return places, starts, stops, counts * np.abs(sizes) * np.sqrt(information)
 
+
+@lru_cache(64)
+def _spans(count: int) -> tuple[Places, ...]:
+    """Starts and stops; the stop of each span's early part; and the periods to set that against."""
     steps = np.arange(_SHORTEST_SPELL, count - _LONGEST_SPELL)
     lengths, starts = np.nonzero(
         np.arange(count) + np.arange(min(_LONGEST_SPELL, count // 2))[:, None] < count
     )
     stops = np.append(starts + lengths + 1, np.full(len(steps), count))
     starts = np.append(starts, steps)
-    sizes, information = pilot.event_sizes(sums[stops, :-1] - sums[starts, :-1])
-
-    # The price inside a span, against the few periods before it, or at the very start after it.
-    near = np.minimum(stops, starts + _LONGEST_SPELL)
+    # Those are the few periods before the span, or at the very start after it.
     low = np.where(starts > 0, np.maximum(starts - 8, 0), stops)
     high = np.where(starts > 0, starts, np.minimum(stops + 8, count))
-    prices = sums[:, -1]
-    moved = (prices[near] - prices[starts]) / (near - starts)
-    moved -= (prices[high] - prices[low]) / (high - low)
-    by_price = (sizes * moved < 0) & (np.abs(sizes) < _ELASTICITY_ROOM * np.abs(moved))
-    counts = ~by_price & (np.abs(sizes) > 0.7 * _LEAST_EVENT)
-    return places, starts, stops, counts * np.abs(sizes) * np.sqrt(information)
+    return starts, stops, np.minimum(stops, starts + _LONGEST_SPELL), low, high

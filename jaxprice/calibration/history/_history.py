@@ -185,7 +185,7 @@ def make_history(
         # The waves would take part of a launch or a decline, and repeat it next year.
         yearly, (pilot, events) = False, read(False)
 
-    working, _ = pilot.working()
+    working, _ = pilot.working
     return History(
         series=series,
         layout=layout,
@@ -255,4 +255,4 @@ def _instrument_doubt(pilot: Pilot) -> float:
     """Two-stage least squares counts the controlled part of the shock as noise too."""
     part = slice(pilot.regressors.before_events - 2, pilot.regressors.before_events)
     shock = (pilot.regressors.columns[:, part] @ pilot.coefficients[part])[pilot.used]
-    return 1 + float(np.mean(shock**2 / pilot.working()[0].variance[pilot.used]))
+    return 1 + float(np.mean(shock**2 / pilot.working[0].variance[pilot.used]))

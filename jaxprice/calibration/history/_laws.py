@@ -4,6 +4,7 @@ A Kalman filter needs normal noise. Near a working point η for the log mean, an
 like that of a normal observation z = η + score / information. Both laws here supply that z.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -151,10 +152,13 @@ class Counts(NamedTuple):
         mean = np.exp(log_mean[used]) * seen.exposure[used] / self.step
         sold = counts > 0
         zeros = max(1 - sold.mean(), self.idle * seen.selected.any())
-        idle = np.minimum(zeros * np.array([0, 0.4, 0.7, 0.9, 1]), 0.98)[:, None, None]
-        chance = Counts(self.step, _DISPERSIONS[:, None], idle).chance_of_sale(mean)  # pyright: ignore[reportArgumentType]
-        given_sale = np.log1p(-idle) - seen.selected[used] * np.log(chance)
-        height = np.where(sold, given_sale, np.log(np.maximum(1 - chance, 1e-300))).sum(axis=2)
+        idle = np.minimum(zeros * np.array([0, 0.4, 0.7, 0.9, 1] if zeros else [0]), 0.98)
+        idle = idle[:, None, None]
+        options = Counts(self.step, _DISPERSIONS[:, None], idle)  # pyright: ignore[reportArgumentType]
+        unsold = np.maximum(1 - options.chance_of_sale(mean[~sold]), 1e-300)
+        picked = options.chance_of_sale(mean[sold & seen.selected[used]])
+        height = np.log(unsold).sum(axis=2) - np.log(picked).sum(axis=2)
+        height += sold.sum() * np.log1p(-idle[..., 0])
         bound, busy = seen.censored[used], mean / (1 - idle)
         height += _log_likelihood(counts[sold & ~bound], busy[..., sold & ~bound])
         # Without the bounds only the low sales are left, which would pass for a wide law.
@@ -198,19 +202,27 @@ def _log_tail(counts: np.ndarray, means: np.ndarray, dispersion: np.ndarray | fl
 def _log_likelihood(
     counts: Float[np.ndarray, " sales"], means: Float[np.ndarray, "options 1 sales"]
 ) -> Float[np.ndarray, "options dispersions"]:
-    # The padding, no sale where none is expected, is certain.
-    padded = np.zeros((1 + len(means), len(counts) + -len(counts) % _BLOCK))
-    padded[0, : len(counts)], padded[1:, : len(counts)] = counts, means[:, 0]
-    blocks = (padded[:, first : first + _BLOCK] for first in range(0, len(counts), _BLOCK))
-    return sum(
-        map(np.asarray, map(_weigh_block, blocks)), np.zeros((len(means), len(_DISPERSIONS)))
+    """`CountNoise`'s. A series is weighed many times, and only these two terms change."""
+    dispersion = _DISPERSIONS[:, None]
+    widening = np.log1p(dispersion * means) - np.log1p(dispersion * counts)
+    changed = np.log(means / counts) @ counts - np.sum(
+        (counts + 1 / dispersion) * widening, axis=-1
     )
+    return _exactly_expected(counts.tobytes()) + changed
+
+
+@lru_cache(16)
+def _exactly_expected(counts: bytes) -> Float[np.ndarray, " dispersions"]:
+    """The log likelihood if each count were its own mean."""
+    values = np.frombuffer(counts)
+    # The padding, no sale where none is expected, is certain.
+    blocks = np.pad(values, (0, -len(values) % _BLOCK)).reshape(-1, _BLOCK)
+    return sum(map(np.asarray, map(_weigh_block, blocks)), np.zeros(len(_DISPERSIONS)))
 
 
 @jax.jit
-def _weigh_block(block: Float[Array, "rows sales"]) -> Float[Array, "options dispersions"]:
-    """The first row holds counts, and each of the others their means."""
-    return CountNoise(_DISPERSIONS[:, None]).log_density(block[0], block[1:, None]).sum(axis=-1)
+def _weigh_block(counts: Float[Array, " sales"]) -> Float[Array, " dispersions"]:
+    return CountNoise(_DISPERSIONS[:, None]).log_density(counts, counts).sum(axis=-1)
 
 
 def choose_law(units: Float[np.ndarray, " sales"], sold_out: bool = False) -> Law:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool
 
-from ._arrays import Flags, Places, lengths_of_year, time_of_year
+from ._arrays import Flags, Places, lengths_of_year, running_sums, time_of_year
 from ._pilot import Pilot
 
 # Each peak's times of year, by `time_of_year` from the end of the history.
@@ -71,19 +71,19 @@ def _peaks(pilot: Pilot, end: int, year: float) -> Iterator[tuple[Flags, float]]
 
 def _clearest(pilot: Pilot, cells: Places, slots: int, widths: Places) -> tuple[int, int, float]:
     """The start, width and t statistic of the best window in which all years lean one way."""
-    places, rows = pilot.score_rows()
+    places, rows = pilot.score_rows
     table = np.zeros((cells[-1] // slots + 2, slots, rows.shape[1]))
-    np.add.at(table.reshape(-1, rows.shape[1]), cells[places], rows)
+    table.reshape(-1, rows.shape[1])[cells[places]] = rows
     starts, stops = np.arange(slots), np.arange(slots) + widths[:, None]
-
-    def window_sums(values: np.ndarray) -> np.ndarray:
-        """From [year, time, column] to [year, width, start, column]."""
-        sums = np.cumsum(np.concatenate([values, np.roll(values, -1, axis=0)], axis=1), axis=1)
-        sums = np.concatenate([np.zeros_like(sums[:, :1]), sums], axis=1)
-        return sums[:, stops] - sums[:, None, starts]
-
-    sizes, information = pilot.event_sizes(window_sums(table.sum(axis=0, keepdims=True))[0])
-    weight, excess = np.moveaxis(window_sums(table[..., :2]), -1, 0)
+    overall = table.sum(axis=0)
+    sizes, information = pilot.event_sizes(running_sums(np.vstack([overall] * 2)), starts, stops)
+    # [column, year, time], where a window may run on into the next year.
+    by_year = table[..., :2].transpose(2, 0, 1)
+    sums = np.zeros((*by_year.shape[:2], 2 * slots + 1))
+    sums[..., 1 : slots + 1], sums[:, :-1, slots + 1 :] = by_year, by_year[:, 1:]
+    sums[:, -1, slots + 1 :] = by_year[:, 0]
+    sums = sums.cumsum(axis=-1)
+    weight, excess = sums.take(stops, axis=-1) - sums[..., None, :slots]
     least = _EACH_YEAR * weight * np.abs(excess.sum(axis=0)) / (weight.sum(axis=0) + 1e-12)
     alike = np.all((weight < 1e-9) | (excess * np.sign(sizes) > least), axis=0)
     twice = np.sum(weight > 0.3 * weight.max(axis=0) + 1e-9, axis=0) >= 2

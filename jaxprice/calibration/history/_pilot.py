@@ -6,7 +6,8 @@ All coefficients have normal priors, so each round of reweighted least squares i
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -33,6 +34,8 @@ _EVENT_SPREAD = 3.0
 # Log prior odds. A spell was picked from many places, and a false trend enters every forecast.
 _SPELL_COST = 4.0
 _TREND_COST = 1.5
+# Up to this many running sums, all their products cost less than the spans one by one.
+_FEW_SUMS = 300
 # The first columns are the trend, then the pieces of the level.
 TREND = 0
 
@@ -128,6 +131,7 @@ class Pilot:
         flat = np.full(len(used), origin)
         return Pilot(seen, used, regressors, law, origin, flat, np.empty(0), np.empty((0, 0)))
 
+    @cached_property
     def working(self) -> tuple[Working, Periods]:
         """The normal observations at this fit, and their precisions."""
         working = self.law.working(self.seen, self.log_mean)
@@ -135,12 +139,12 @@ class Pilot:
 
     def refit(self, **changes: object) -> "Pilot":
         """Fit again, with other regressors or periods if those are given."""
-        pilot = replace(self, **changes)
+        pilot = replace(self, **changes) if changes else self
         columns, ridge = pilot.regressors.columns, pilot.regressors.spread**-2.0
         is_linear = not isinstance(pilot.law, Counts) and not pilot.seen.censored.any()
         rounds = (1 if is_linear else 3) * (1 if len(self.coefficients) else 2)
         for left in reversed(range(rounds)):
-            working, weight = pilot.working()
+            working, weight = pilot.working
             weighted = columns.T * weight
             precision = weighted @ columns + np.diag(ridge)
             # Far from the fit a count's working response overshoots, without limit.
@@ -153,9 +157,8 @@ class Pilot:
             if is_linear or left % 3 != 1:
                 fitted = min(len(ridge) / 2, pilot.used.sum() / 3)
                 law = law.refit(pilot.seen, log_mean, pilot.used, fitted)
-            pilot = replace(
-                pilot, law=law, log_mean=log_mean, coefficients=coefficients, precision=precision
-            )
+            given = pilot.seen, pilot.used, pilot.regressors
+            pilot = Pilot(*given, law, pilot.origin, log_mean, coefficients, precision)
         return pilot
 
     def with_events(self, events: Columns) -> "Pilot":
@@ -165,31 +168,44 @@ class Pilot:
         """The standard errors of the last coefficients, allowing for runs in the residuals."""
         return np.sqrt(np.diagonal(np.linalg.inv(self.precision))[-count:]) * self.persistence()
 
+    @cached_property
     def score_rows(self) -> tuple[Places, Columns]:
         """The used periods and a row for each. The sum over any of them goes to `event_sizes`.
 
         So running sums give each candidate's regression on all columns at the cost of one row.
         """
-        places, (working, weight) = np.flatnonzero(self.used), self.working()
+        places, (working, weight) = np.flatnonzero(self.used), self.working
         residuals = self.law.residuals(self.seen, self.log_mean, working)[places]
         weight, columns = weight[places], self.regressors.columns[places]
         weighted = columns * weight[:, None]
         precision = weighted.T @ columns + np.diag(self.regressors.spread**-2.0)
-        whitened = np.linalg.solve(np.linalg.cholesky(precision), weighted.T).T
+        whitened = weighted @ np.linalg.inv(np.linalg.cholesky(precision)).T
         # Taking out the skew of counts moves their mean.
         residuals -= weight @ residuals / weight.sum()
         return places, np.column_stack([weight, weight * residuals, whitened])
 
     @staticmethod
-    def event_sizes(sums: Float[np.ndarray, "*events columns"]) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficient that each event would get if it were added, and its precision."""
-        information = sums[..., 0] - np.einsum("...i,...i->...", sums[..., 2:], sums[..., 2:])
-        information = np.maximum(information, 1e-3 * sums[..., 0] + 1e-12)
-        return sums[..., 1] / information, information
+    def event_sizes(
+        sums: Float[np.ndarray, "periods columns"], starts: Any, stops: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficient that each span would get if it were added, and its precision.
+
+        `sums` are running sums of `score_rows`, from 0.
+        """
+        weight, score = (sums[:, column][stops] - sums[:, column][starts] for column in (0, 1))
+        if len(sums) <= _FEW_SUMS:
+            products = sums[:, 2:] @ sums[:, 2:].T
+            squares = products.diagonal()
+            explained = squares[stops] + squares[starts] - 2 * products[stops, starts]
+        else:
+            spans = sums[stops, 2:] - sums[starts, 2:]
+            explained = np.einsum("...i,...i->...", spans, spans)
+        information = np.maximum(weight - explained, 1e-3 * weight + 1e-12)
+        return score / information, information
 
     def surprises(self) -> Periods:
         """Standardised residuals; 0 where a period is not used."""
-        working, weight = self.working()
+        working, weight = self.working
         return self.law.residuals(self.seen, self.log_mean, working) * np.sqrt(weight)
 
     def persistence(self) -> float:
@@ -205,7 +221,7 @@ def choose_level(pilot: Pilot, spells: int) -> tuple[Pilot, bool, bool]:
 
     The last `spells` columns are spells, which may only be a staircase under a smooth curve.
     """
-    working, weight = pilot.working()
+    working, weight = pilot.working
     regressors = pilot.regressors
     weighted = regressors.columns.T * (weight / pilot.persistence() ** 2)
     gram, moment = weighted @ regressors.columns, weighted @ (working.response - pilot.origin)
@@ -216,8 +232,13 @@ def choose_level(pilot: Pilot, spells: int) -> tuple[Pilot, bool, bool]:
         spreads = np.vstack([spreads, spreads * smooth])
     scaled = gram * spreads[:, None] * spreads[..., None] + np.eye(len(gram))
     moments = moment * spreads
-    explained = np.sum(moments * np.linalg.solve(scaled, moments[..., None])[..., 0], axis=1)
-    evidence = ((explained - np.linalg.slogdet(scaled)[1]) / 2).reshape(-1, 2, len(_WALKS))
+    # With the moments as one more row, one factorisation gives the fit and its cost.
+    bordered = np.empty((len(spreads), len(gram) + 1, len(gram) + 1))
+    bordered[:, :-1, :-1], bordered[:, -1, :-1], bordered[:, :-1, -1] = scaled, moments, moments
+    bordered[:, -1, -1] = 1 + 2 * np.sum(moments**2, axis=1)
+    root = np.linalg.cholesky(bordered)
+    cost = np.log(root.diagonal(0, 1, 2)[:, :-1]).sum(axis=1)
+    evidence = (np.sum(root[:, -1, :-1] ** 2, axis=1) / 2 - cost).reshape(-1, 2, len(_WALKS))
     evidence[0] -= _SPELL_COST * spells
     evidence[:, 1] -= _TREND_COST
     best = int(evidence.argmax())

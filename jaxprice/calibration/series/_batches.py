@@ -1,6 +1,7 @@
 """Run the likelihood over a catalogue: a few padded shapes, bounded memory, many devices."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -26,6 +27,8 @@ _COMPILE_COST = 150_000
 _DRIFT_DOUBT = 0.6
 
 _PER_PERIOD = ("weight", "surprises")
+# These are most of the memory, and nothing takes a difference of them that needs 16 digits.
+_BULKY = ("loadings", "disagreement")
 _PER_FORM = ("form", "response", "log_odds", "noise")
 
 
@@ -40,43 +43,106 @@ def _weigh_chunk(chunk: Observations) -> Evidence:
     return Evidence(*(field.reshape(size, forms, *field.shape[1:]) for field in evidence))
 
 
-def gather_evidence(
-    designs: Sequence[Design], mesh: Mesh | None, progress: Callable[[int, int], None] | None
-) -> Evidence:
-    """The evidence of every design, as numpy arrays shaped [series, form, ...].
+def padded_shapes(ends: Sequence[int], mesh: Mesh | None) -> list[tuple[int, int]]:
+    """For series of these lengths, the padded length and the number of series in one call.
 
-    Those with an entry per period are lists, as their lengths differ between series.
+    Short series join longer ones where that is cheap.
     """
-    chunks = list(_chunks(designs, on_cpu(mesh), 1 if mesh is None else mesh.size))
-    dtype = jax.dtypes.canonicalize_dtype(float)
+    own, cpu, devices = np.array(ends, int), on_cpu(mesh), 1 if mesh is None else mesh.size
+    lengths = np.maximum(128, 2 ** np.ceil(np.log2(own))).astype(int)
+    lengths = np.where((lengths > 256) & (own <= lengths * 3 // 4), lengths * 3 // 4, lengths)
+    longer = lengths.max(initial=0)
+    for length in np.unique(lengths)[::-1]:
+        members = lengths == length
+        # Each series is fitted twice, once for the backtest.
+        if 2 * members.sum() * (longer - length) < _COMPILE_COST:
+            lengths[members] = longer
+        else:
+            longer = length
+    sizes = {}
+    for length, count in Counter(lengths.tolist()).items():
+        size = max((_CPU_CHUNK if cpu else _ACCELERATOR_CHUNK) // length, 1)
+        if not cpu:
+            size = min(size, 4 ** int(np.ceil(np.log2(max(count / devices, 16)) / 2)))
+        sizes[length] = size * devices
+    return [(length, sizes[length]) for length in lengths.tolist()]
 
-    def load(chunk: tuple[int, int, np.ndarray]) -> Observations:
+
+class Weighing:
+    """The evidence of some designs. The device starts on it at once, beside the caller's work.
+
+    Attributes:
+        failures: By place among the designs, what kept one from the device. Its rows are unset.
+    """
+
+    def __init__(
+        self, designs: Sequence[Design], shapes: Sequence[tuple[int, int]], mesh: Mesh | None
+    ) -> None:
+        self.designs, self.dtype = designs, jax.dtypes.canonicalize_dtype(float)
+        self.failures: dict[int, Exception] = {}
+        self.chunks = []
+        for length, size in sorted(set(shapes)):
+            members = [at for at, shape in enumerate(shapes) if shape == (length, size)]
+            firsts = range(0, len(members), size)
+            self.chunks += [(length, size, members[first : first + size]) for first in firsts]
+        self.results = map_chunks(_weigh_chunk, self._load, self.chunks, mesh)
+
+    def evidence(self, advance: Callable[[int], None]) -> Evidence | None:
+        """Wait for it, and report each number of series done. `None` if no design was weighed.
+
+        The arrays are shaped [series, form, ...]. Those with an entry per period are lists, as
+        their lengths differ between series.
+        """
+        count, fields = len(self.designs), {}
+        for (_, _, members), result in zip(self.chunks, self.results, strict=True):
+            if result is not None and not fields:
+                for name, values in result._asdict().items():
+                    dtype = np.float32 if name in _BULKY else values.dtype
+                    blank = [None] * count if name in _PER_PERIOD else None
+                    fields[name] = blank or np.empty((count, *values.shape[1:]), dtype)
+            for row, at in enumerate(members):
+                if at in self.failures:
+                    continue
+                try:
+                    own = _restored(self.designs[at], Evidence(*(part[row] for part in result)))
+                    for name, values in own._asdict().items():
+                        fields[name][at] = values
+                except Exception as error:
+                    self.failures[at] = error
+            advance(len(members))
+        return Evidence(**fields) if fields else None
+
+    def _load(self, chunk: tuple[int, int, list[int]]) -> Observations | None:
         length, size, members = chunk
-        rows = [_observations(designs[index], length) for index in members]
-        rows += rows[-1:] * (size - len(rows))
-        return Observations(**jax.tree.map(lambda *each: np.array(each, dtype), *rows))
+        rows = {}
+        for at in members:
+            try:
+                rows[at] = _observations(self.designs[at], length)
+            except Exception as error:
+                self.failures[at] = error
+        if not rows:
+            return None
+        spare = next(iter(rows.values()))
+        filled = [rows.get(at, spare) for at in members] + [spare] * (size - len(members))
+        fields: Any = {name: np.array([row[name] for row in filled], self.dtype) for name in spare}
+        return Observations(**fields)
 
-    fields: dict[str, Any] = {name: [None] * len(designs) for name in _PER_PERIOD}
-    results, done = map_chunks(_weigh_chunk, load, chunks, mesh), 0
-    for (_, _, members), result in zip(chunks, results, strict=True):
-        for name, values in result._asdict().items():
-            if name not in fields:
-                fields[name] = np.empty((len(designs), *values.shape[1:]), values.dtype)
-            for index, value in zip(members, values, strict=False):
-                own = value[..., -designs[index].end :].copy() if name in _PER_PERIOD else value
-                fields[name][index] = own
-        done += len(members)
-        if progress is not None:
-            progress(done, len(designs))
+
+def _restored(design: Design, own: Evidence) -> Evidence:
+    """One series' evidence without the padding, and with the doubts that the filter left out."""
+    history, loadings = design.history, own.loadings.copy()
     # The filter saw each control's coefficient less its prior mean.
-    means = np.array([design.control_mean for design in designs], dtype)
-    fields["loadings"][..., :-2, 0] += means[:, None, None, None]
-    doubt = np.array([design.history.instrument_doubt for design in designs])[:, None, None, None]
-    known = np.array([np.median(d.history.noise[d.history.learned_from]) for d in designs])
-    white, drift = fields["noise"][..., 0], fields["noise"][..., 1:3].sum(axis=-1)
-    doubt = doubt * (1 + _DRIFT_DOUBT * drift / (drift + white * known[:, None, None, None]))
-    fields["gram"] /= doubt[..., None, None].astype(dtype)
-    return Evidence(**fields)
+    loadings[..., :-2, 0] += design.control_mean
+    white, drift = own.noise[..., 0], own.noise[..., 1:3].sum(axis=-1)
+    known = np.sort(history.noise[history.learned_from])
+    known = (known[len(known) // 2] + known[(len(known) - 1) // 2]) / 2
+    doubt = history.instrument_doubt * (1 + _DRIFT_DOUBT * drift / (drift + white * known))
+    return own._replace(
+        loadings=loadings,
+        gram=own.gram / doubt[..., None, None],
+        weight=own.weight[..., -design.end :].copy(),
+        surprises=own.surprises[..., -design.end :].astype(np.float32),
+    )
 
 
 def select(evidence: Evidence, rows: list[int]) -> Evidence:
@@ -89,30 +155,6 @@ def select(evidence: Evidence, rows: list[int]) -> Evidence:
             for field in evidence
         )
     )
-
-
-def _chunks(
-    designs: Sequence[Design], cpu: bool, devices: int
-) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Padded length, padded size and members. Short series join longer ones where that is cheap."""
-    ends = np.array([design.end for design in designs])
-    lengths = np.maximum(128, 2 ** np.ceil(np.log2(ends))).astype(int)
-    lengths = np.where((lengths > 256) & (ends <= lengths * 3 // 4), lengths * 3 // 4, lengths)
-    longer = lengths.max()
-    for length in np.unique(lengths)[::-1]:
-        members = lengths == length
-        if members.sum() * (longer - length) < _COMPILE_COST:
-            lengths[members] = longer
-        else:
-            longer = length
-    for length in np.unique(lengths).tolist():
-        members = np.flatnonzero(lengths == length)
-        size = max((_CPU_CHUNK if cpu else _ACCELERATOR_CHUNK) // length, 1)
-        if not cpu:
-            size = min(size, 4 ** int(np.ceil(np.log2(max(len(members) / devices, 16)) / 2)))
-        size *= devices
-        for first in range(0, len(members), size):
-            yield length, size, members[first : first + size]
 
 
 def _observations(design: Design, length: int) -> dict[str, Any]:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._numerics._loops import map_rows
 from ..._numerics._small_systems import invert
 from ...estimation._level import kalman_filter
 from ._candidates import ADAPTATION_NODES, SEASONS, WIDE_SPREAD
@@ -49,6 +50,8 @@ _NEAR_PEAK = np.array(
 
 class Evidence(NamedTuple):
     """Results for one series and form. `calibrate` stacks them as [series, form, ...].
+
+    A fitted `Model` has `None` for the four fields that only its posterior needed.
 
     Attributes:
         log_adaptation: [node] The quadrature nodes, dense near the peak.
@@ -143,8 +146,7 @@ def weigh(data: Observations) -> Evidence:
     near = unpack(data, found.parameters + steps * jnp.sqrt(found.parameter_variance))
     drifts = jnp.concatenate([data.drifts[:, :3].T, jnp.stack(near[2:5])], axis=1)
     persistence, fast, slow = jnp.unstack(drifts)
-    # One drift at a time, so that the filtered columns stay in the processor's cache.
-    results = lax.map(lambda drift: given_drift(*drift), (persistence, fast, slow))
+    results = map_rows(lambda drift: given_drift(*drift), (persistence, fast, slow))
     size, misfit, squares, fits, reduced, loadings, covariance = results
     heights = -(size + temper * misfit + (1 - temper) * jnp.min(misfit)) / 2
 

@@ -94,7 +94,8 @@ def infer(
         groupings.append([list(range(count))])
 
     shape = (count, *evidence.log_evidence.shape[1:])
-    law = Normal(np.empty((3, *shape)), np.empty((3, 3, *shape)), np.empty(shape))
+    means, covariances, masses = (np.empty((*shape, *more)) for more in ((3,), (3, 3), ()))
+    law = Normal(np.moveaxis(means, -1, 0), np.moveaxis(covariances, (-2, -1), (0, 1)), masses)
     blocks = np.array_split(np.arange(count), -(-count // _BLOCK))
     tests = np.empty((2, count))
     for block in blocks:
@@ -113,14 +114,17 @@ def infer(
             _put(law, block, pooled)
             unrelated[block] *= 1 - related
 
-    parts = [
-        conclude(_take(law, block), 1 - unrelated[block], responding[block]) for block in blocks
-    ]
-    return Posterior(*map(np.concatenate, zip(*parts, strict=True)))
+    # The result takes the place of `law` block by block, so that memory holds only one of them.
+    flags = np.empty((2, count), bool)
+    for block in blocks:
+        part = conclude(_take(law, block), 1 - unrelated[block], responding[block])
+        masses[block], means[block], covariances[block] = part[:3]
+        flags[:, block] = part.falls, part.rises
+    return Posterior(masses, means, covariances, flags[0], flags[1], 1 - unrelated)
 
 
 def _take(law: Normal, series: np.ndarray) -> Normal:
-    return Normal(*(field.take(series, axis=-4) for field in law))
+    return Normal(*(np.ascontiguousarray(field[..., series, :, :, :]) for field in law))
 
 
 def _put(law: Normal, series: np.ndarray, part: Normal) -> None:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._arrays import Scalar
+from ..._numerics._loops import scan
 from .._model import AbstractPeriodicModel
 from .._solution import State
 from .._time import at_time
@@ -46,7 +47,7 @@ class AbstractOneControl(eqx.Module):
             return (state, carry[1] + reward), None
 
         first = self.start, jnp.zeros((), values.dtype)
-        (left, earned), _ = jax.lax.scan(step, first, (values, jnp.arange(len(values))))
+        (left, earned), _ = scan(step, first, (values, jnp.arange(len(values))))
         return earned + self.worth(left, jnp.asarray(len(values)))
 
 
@@ -89,6 +90,11 @@ def split(problems: AbstractPeriodicModel, starts: Array, controls: Controls) ->
 
     # The last axis is the one along which a CPU vectorises.
     return eqx.filter_vmap(each_control, out_axes=eqx.if_array(-1))(problems, starts)
+
+
+def in_float32(tree: Any) -> Any:
+    """For what only ranks options. A CPU then takes logarithms a vector at a time, not singly."""
+    return jax.tree.map(lambda x: x.astype(jnp.float32) if eqx.is_inexact_array(x) else x, tree)
 
 
 def over_problems(function: Any, alone: Any) -> Any:

@@ -16,11 +16,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..._numerics._loops import scan
 from .._model import AbstractPeriodicModel
 from ._plan_limits import Limits
-from ._plan_parts import Controls, mean_reward, over_problems, split, totals
+from ._plan_parts import Controls, in_float32, mean_reward, over_problems, split, totals
 
 # Values on the lattice in each period. An odd number keeps the best so far in the middle.
 _LEVELS = 7
@@ -142,7 +143,7 @@ def _best_path(
     Paths are compared by their reward so far plus the terminal reward of their states.
     """
     periods, levels = lattice.shape
-    kept = levels + _STATE_BINS
+    kept, alone = levels + _STATE_BINS, in_float32(alone)
 
     def advance(carry: tuple[Any, Array, Array], period: Array) -> tuple[tuple, tuple]:
         states, earned, last = carry
@@ -150,33 +151,34 @@ def _best_path(
         values = limits.nearest(wanted, last, period)  # [level, path]
         values = jnp.where(jnp.isnan(fixed[period]), values, fixed[period])
 
-        def arrive(state: Any, value: Array) -> tuple[Any, Array, Array, Array]:
-            def step(pair: tuple[Any, Any]) -> tuple[Any, Array, Array, Array]:
-                following, reward = pair[0].step(pair[1], value, period)
-                outlook = reward + pair[0].worth(following, period + 1)
-                return following, reward, outlook, jax.tree.leaves(following)[0].sum()
+        def step(one: Any, state: Any, value: Array) -> tuple[Any, Array, Array, Array]:
+            following, reward = in_float32(one.step(state, value, period))
+            outlook = reward + one.worth(following, period + 1)
+            return following, reward, outlook, jax.tree.leaves(following)[0].sum()
 
-            following, *figures = over_problems(step, (alone, state))
-            return following, *(figure.mean() for figure in figures)  # pyright: ignore
-
-        outlook, place = jax.vmap(lambda row: jax.vmap(arrive)(states, row)[2:])(values)
+        # Without the barrier XLA works the limits out again for each problem, one at a time.
+        tried = jax.lax.optimization_barrier(in_float32(values))
+        arrive = lambda state, value: over_problems(
+            lambda x: step(x[0], x[1], value), (alone, state)
+        )
+        states, *figures = jax.vmap(jax.vmap(arrive), (None, 0))(states, tried)
+        reward, outlook, place = (figure.mean(-1).astype(values.dtype) for figure in figures)
         # Where limits keep a value out of reach, the paths that come closest compete for it.
         miss = jnp.abs(values - wanted)
         reaches = miss <= miss.min(axis=1, keepdims=True) + 1e-6 * wanted
         by_value = reaches & np.eye(levels, dtype=bool)[..., None]
         score = jnp.nan_to_num(earned + outlook, nan=-jnp.inf).ravel()
-        for_value = jnp.argmax(jnp.where(by_value.reshape(levels, -1), score, -jnp.inf), axis=1)
+        for_value = _best_in_each(by_value.reshape(levels, -1).T, score[:, None])
         chosen = jnp.concatenate([for_value, _frontier(place.ravel(), score)])
-        level, parent = jnp.divmod(chosen, kept)
-        value = values[level, parent]
-        states, reward, *_ = jax.vmap(arrive)(jax.tree.map(lambda x: x[parent], states), value)
-        return (states, earned[parent] + reward, value), (parent, value, score[chosen])
+        pick = lambda field: jax.lax.collapse(field, 0, 2)[chosen]
+        states, earned, value = jax.tree.map(pick, (states, earned + reward, values))
+        return (states, earned, value), (chosen % kept, value, score[chosen])
 
     starts = jax.tree.map(lambda x: jnp.broadcast_to(x, (kept, *x.shape)), alone.start)
     first = starts, jnp.zeros(kept, lattice.dtype), jnp.full(kept, limits.last)
     _, (parents, values, scores) = jax.lax.scan(advance, first, jnp.arange(periods))
     back = lambda at, period: (period[0][at], period[1][at])
-    return jax.lax.scan(back, jnp.argmax(scores[-1]), (parents, values), reverse=True)[1]
+    return scan(back, jnp.argmax(scores[-1]), (parents, values), reverse=True)[1]
 
 
 def _frontier(place: Float[Array, " paths"], score: Float[Array, " paths"]) -> Array:
@@ -186,12 +188,19 @@ def _frontier(place: Float[Array, " paths"], score: Float[Array, " paths"]) -> A
     """
     share = (place - place.min()) / (jnp.ptp(place) + jnp.finfo(place.dtype).tiny)
     bins = np.arange(_STATE_BINS)
-    inside = jnp.round(share * (_STATE_BINS - 1)) == bins[:, None]
-    best = jnp.argmax(jnp.where(inside, score, -jnp.inf), axis=1)
+    inside = jnp.round(share * (_STATE_BINS - 1))[:, None] == bins
+    best = _best_in_each(inside, score[:, None])
     # The first and last bins are never empty.
-    is_filled = inside.any(axis=1)
+    is_filled = inside[best, bins]
     below = jnp.max(jnp.where(is_filled & (bins < bins[:, None]), bins, 0), axis=1)
     above = jnp.min(jnp.where(is_filled & (bins > bins[:, None]), bins, bins[-1]), axis=1)
     rise, run = (field[best[above]] - field[best[below]] for field in (score, share))
     slope = jnp.nan_to_num(rise / run, posinf=0, neginf=0)
-    return jnp.argmax(jnp.where(inside, score - slope[:, None] * share, -jnp.inf), axis=1)
+    return _best_in_each(inside, score[:, None] - slope * share[:, None])
+
+
+def _best_in_each(inside: Bool[Array, "paths sets"], score: Array) -> Int[Array, " sets"]:
+    """The first path with the highest score in each set. `argmax` takes five times as long."""
+    score, paths = jnp.where(inside, score, -jnp.inf), np.arange(len(inside), dtype=score.dtype)
+    is_best = score == score.max(axis=0)
+    return jnp.min(jnp.where(is_best, paths[:, None], paths[-1]), axis=0).astype(int)
