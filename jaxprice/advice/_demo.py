@@ -28,12 +28,12 @@ class TrueProduct(NamedTuple):
     usual_price: float
     swing: float
 
-    def index(self, prices: np.ndarray, references: np.ndarray) -> np.ndarray:
-        seen = (price_as_seen(self.form, own) for own in (prices, references))
-        return demand_index(*seen, self.intercept, self.slope, self.gain, self.loss)
+    def demand_index(self, prices: np.ndarray, references: np.ndarray) -> np.ndarray:
+        price, reference = (price_as_seen(self.form, own) for own in (prices, references))
+        return demand_index(price, reference, self.intercept, self.slope, self.gain, self.loss)
 
     def profit(self, prices: np.ndarray, references: np.ndarray) -> np.ndarray:
-        index = self.index(prices, references)
+        index = self.demand_index(prices, references)
         return (prices - self.cost) * (index if self.form == Form.linear else np.exp(index))
 
 
@@ -77,7 +77,7 @@ def simulated_shop(seed: int) -> dict[str, list]:
     for name, truth in SHOP.items():
         prices = _tried_prices(random, truth.usual_price, truth.swing)
         references = reference_path(truth.usual_price, prices, truth.adaptation)[:-1]
-        index = truth.index(prices, references)
+        index = truth.demand_index(prices, references)
         surprise = truth.noise * random.standard_normal(WEEKS)
         is_linear = truth.form == Form.linear
         units = index + surprise if is_linear else np.exp(index + surprise - truth.noise**2 / 2)

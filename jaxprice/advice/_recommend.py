@@ -227,7 +227,7 @@ def load_shelf(fit: Fit, members: Members, terms: Sequence[Rules | None], rules:
     plan = np.tile(regular, (horizon, 1))
     return Shelf(
         markets=fit._draw_shelf(members, DRAWS, rules.periods, rules.seed, rules.discount_rate),
-        limits=Limits(*(np.array(field, float) for field in numbers), np.array(is_held)),
+        limits=Limits._make([*(np.array(field, float) for field in numbers), np.array(is_held)]),
         regular=regular,
         plan=plan,
         constant=regular,

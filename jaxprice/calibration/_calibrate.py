@@ -92,11 +92,13 @@ def calibrate(
     read = _reader(sales, rival_prices)
     histories = _each(read, [at for at, reason in enumerate(reasons) if reason is None], reasons)
     groups = _find_groups(sales, histories, reasons)
-    fit = partial(_fit_series, sales, histories, candidates=candidates, pool=pool, mesh=mesh)
+    fit = partial(
+        _fit_series, sales, histories, read=read, candidates=candidates, pool=pool, mesh=mesh
+    )
     notes = {}
     if price_test is not None:
-        groups, notes = weigh_price_test(fit(groups, None, list(reasons)), price_test)
-    result = fit(groups, read if backtest else None, reasons, progress=progress)
+        groups, notes = weigh_price_test(fit(groups, False, list(reasons)), price_test)
+    result = fit(groups, backtest, reasons, progress=progress)
     noted = (
         replace(product, warnings=(*product.warnings, notes[index])) if index in notes else product
         for index, product in enumerate(result.products)
@@ -108,9 +110,10 @@ def _fit_series(
     sales: Sales,
     histories: dict[int, History],
     groups: tuple[Group, ...],
-    read: Callable[[int, int], History | str] | None,
+    backtest: bool,
     reasons: list[str | None],
     *,
+    read: Callable[[int, int], History | str],
     candidates: Candidates,
     pool: bool,
     mesh: Mesh | None,
@@ -118,7 +121,7 @@ def _fit_series(
 ) -> Fit:
     """Each series, given its group. `read` makes the shorter histories of a backtest."""
     whole, stored = _designs(groups, histories, pool, reasons)
-    ends = {at: training_end(histories[at]) for at in histories if read is not None}
+    ends = {at: training_end(histories[at]) for at in histories if backtest}
     ends = {at: end for at, end in ends.items() if end is not None}
     # A shorter history is padded as the whole one is, so that one program serves both.
     padded = padded_shapes([history.end for history in histories.values()], mesh)
@@ -136,7 +139,7 @@ def _fit_series(
         return lambda: _conclude(designs, weighing, believe, advance, reasons)
 
     def start_backtest() -> Callable[[], dict[int, Backtest | None]]:
-        shorter = {} if read is None else _each(lambda index: read(index, ends[index]), ends)
+        shorter = _each(lambda index: read(index, ends[index]), ends)
         designs = _designs(_find_groups(sales, shorter), shorter, pool)[0]
         advance(len(ends) - len(designs))
         finish = start(designs)
@@ -156,7 +159,9 @@ def _fit_series(
         fitted, tests = finish(), scores()
     file_end = last_recorded(sales)
     done = _each(
-        lambda index: summarise(*fitted[index], tests.get(index), file_end), fitted, reasons
+        lambda index: summarise(fitted[index][0], fitted[index][1], tests.get(index), file_end),
+        fitted,
+        reasons,
     )
     products = tuple(
         done[index] if index in done else unfitted(series, reasons[index] or BROKE_DOWN)

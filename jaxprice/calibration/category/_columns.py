@@ -111,7 +111,9 @@ def stored_paths(pull: ByPeriod, retention: np.ndarray) -> Float[np.ndarray, "se
     if len(pull) == len(retention) == 1:
         # Python's numbers take a twentieth of the time of arrays with one entry.
         kept = retention.item()
-        path = accumulate(pull[0].tolist(), lambda *pair: next_stored(*pair, kept), initial=0.0)
+        path = accumulate(
+            pull[0].tolist(), lambda old, new: next_stored(old, new, kept), initial=0.0
+        )
         return np.array(list(path))[None, :, None]
     paths = np.zeros((pull.shape[1] + 1, len(pull), len(retention)))
     for period, drawn in enumerate(pull.T):

@@ -96,7 +96,7 @@ def _rectangles(product: Labels) -> Iterator[tuple[np.ndarray, np.ndarray, np.nd
     stores, by_product = np.bincount(product), np.argsort(product, kind="stable")
     firsts, left = np.cumsum(stores) - stores, np.argsort(-stores, kind="stable")
     while len(left):
-        most = stores[left[0]]
+        most = int(stores[left[0]])
         count = min(np.sum(2 * stores[left] > most), max(_SERIES_AT_ONCE // most, 1))
         products, left = left[:count], left[count:]
         is_real = np.arange(most) < stores[products, None]

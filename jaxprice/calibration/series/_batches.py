@@ -101,7 +101,7 @@ class Weighing:
                     blank = [None] * count if name in _PER_PERIOD else None
                     fields[name] = blank or np.empty((count, *values.shape[1:]), dtype)
             for row, at in enumerate(members):
-                if at in self.failures:
+                if result is None or at in self.failures:
                     continue
                 try:
                     own = _restored(self.designs[at], Evidence(*(part[row] for part in result)))
