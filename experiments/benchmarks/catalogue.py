@@ -53,7 +53,7 @@ def idle_share(sales):
         spans.append((start, time.perf_counter()))
         return result
 
-    jp.recommend(sales)
+    jp.recommend(chain(20 * BRANDS))
     with mock.patch.object(_Program, "__call__", timed):
         began = time.perf_counter()
         jp.recommend(sales)
@@ -72,7 +72,7 @@ def run(options):
             # The planner takes long to compile, and main_job.py runs it.
             arguments[2:] = ["fit", path, "--output", path.with_suffix(".fit")]
         # The first run fills the cache.
-        for size in sizes[:1] * (not options.quick) + sizes:
+        for size in [20 * BRANDS] * (not options.quick) + sizes:
             chain(size).write_csv(path)
             runs.append(process(arguments, folder))
     for size, own in zip(sizes, runs[-len(sizes) :], strict=True):
