@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import as_arrays, as_float
 from .._checks import Check, enforce
+from .._compiling import compiled
 from .._errors import InputError
 from ..control._features import require_honoured
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
@@ -94,7 +95,7 @@ def _start_check(loop: ClosedLoop, start: State) -> Check:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _plan(
     problem: AbstractProblem, blind: Solution, start: State
 ) -> tuple[AffinePlan | TabulatedPlan, list[Check]]:
@@ -111,7 +112,7 @@ def _plan(
     return plan, [*checks, unsettled]
 
 
-@eqx.filter_jit
+@compiled
 def _compare(
     problem: AbstractProblem, informed: Solution, blind: Solution, start: State
 ) -> tuple[Scalar, list[Check]]:

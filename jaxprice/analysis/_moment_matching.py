@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import as_arrays, as_float
 from .._checks import Check, enforce, finite, first_failure
+from .._compiling import compiled
 from .._errors import InputError
 from .._results import RESULTS
 from ..control._problem import AbstractProblem
@@ -80,7 +81,7 @@ def match_moments(
     return enforce(match, checks, match.result) if throw else match
 
 
-@eqx.filter_jit
+@compiled
 def _fit(
     problem: AbstractProblem,
     goals: dict[str, Array],

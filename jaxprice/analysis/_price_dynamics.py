@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import as_arrays, as_float
 from .._checks import Check, enforce
+from .._compiling import compiled
 from .._errors import InputError
 from .._numerics._implicit import along
 from .._numerics._lyapunov import matmul
@@ -157,7 +158,7 @@ def price_dynamics(
     return enforce(*_at_states(problem, rule, value, calm, state, time))
 
 
-@eqx.filter_jit
+@compiled
 def _at_states(
     problem: AbstractControlProblem, policy: Any, value: Any, calm: Any, states: Array, time: Scalar
 ) -> tuple[PriceDynamics, list[Check]]:

@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from .._arrays import as_arrays
 from .._checks import Check, enforce
+from .._compiling import compiled
 from .._errors import InputError
 from .._results import RESULTS
 from ..control._problem import AbstractProblem
@@ -72,7 +73,7 @@ def require_solver(problem: AbstractProblem, solver: AbstractSolver | None) -> N
         )
 
 
-@eqx.filter_jit
+@compiled
 def _differentiate(
     problem: AbstractProblem,
     solver: AbstractSolver | None,

@@ -1,11 +1,11 @@
 import dataclasses
 from typing import Any, cast
 
-import equinox as eqx
 import jax.numpy as jnp
 
 from .._arrays import as_arrays
 from .._checks import Check, enforce, first_failure
+from .._compiling import compiled
 from .._errors import InputError
 from .._results import RESULTS
 from ..control._features import require_honoured, require_shapes
@@ -85,7 +85,7 @@ def steady_state_and_checks(
     )
 
 
-@eqx.filter_jit
+@compiled
 def _analyse(loop: ClosedLoop, solved: RESULTS) -> tuple[SteadyState, list[Check]]:
     require_shapes(loop.problem)
     if isinstance(loop.policy, AffinePolicy) or loop.size > 2:

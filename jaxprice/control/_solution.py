@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._arrays import Scalar as Scalar
 from .._arrays import as_float, is_traced
 from .._checks import Check
+from .._compiling import compiled
 from .._errors import InputError
 from .._results import RESULTS
 
@@ -76,7 +77,7 @@ class StateFunction(eqx.Module):
                 )
 
 
-@eqx.filter_jit
+@compiled
 def _evaluate(function: StateFunction, state: Array, time: Array) -> Array:
     if function.horizon is not None:
         time = jnp.clip(time, 0, function.horizon)

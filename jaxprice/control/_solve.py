@@ -1,11 +1,11 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 
-from .._arrays import as_arrays, as_float, is_traced, precisely
+from .._arrays import as_arrays, as_float, is_traced
 from .._checks import Check, enforce, first_failure
+from .._compiling import compiled
 from .._errors import InputError
 from .._results import RESULTS
 from ._features import require_honoured, require_shapes, unhonoured
@@ -105,4 +105,4 @@ def _solve(
     return dataclasses.replace(solution, result=result, stats=stats), checks  # pyright: ignore
 
 
-_compiled_solve = eqx.filter_jit(precisely(_solve))
+_compiled_solve = compiled(_solve)

@@ -3,37 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
-from jax.extend.core import get_opaque_trace_state
 
-from .._arrays import precisely
-from .._catalogue import on_cpu
+from .. import _compiling
 from .._checks import Check
+from .._compiling import is_transformed as is_transformed
 from .._results import RESULTS
-
-# XLA keeps to 256-bit vectors unless told otherwise. A CPU without wider ones ignores this.
-_WIDE_VECTORS: dict[str, Any] = {"compiler_options": {"xla_cpu_prefer_vector_width": 512}}
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`filter_jit`, with wide vectors wherever JAX accepts options: outside any transformation."""
-    function = precisely(function)
-    plain, wide = eqx.filter_jit(function), eqx.filter_jit(function, **_WIDE_VECTORS)
-
-    def call(*arguments: Any) -> Any:
-        return (wide if on_cpu(None) and not is_transformed() else plain)(*arguments)
-
-    return call
-
-
-def is_transformed() -> bool:
-    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current != get_opaque_trace_state()
+    # XLA keeps to 256-bit vectors unless told otherwise. A CPU without wider ones ignores this.
+    return _compiling.compiled(function, lambda: {"xla_cpu_prefer_vector_width": 512})
 
 
 def all_finite(outputs: Any) -> Check:
