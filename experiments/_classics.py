@@ -239,18 +239,6 @@ class Sethi(Still):
         return state - control**2
 
 
-class Bass(Still):
-    discount_rate: float = 0.1
-    state_bounds: tuple = (0.0, 1.0)
-    control_bounds: tuple = (0.0, 5.0)
-
-    def drift(self, state, control):
-        return (0.03 + 0.4 * state) * (1 - state) * jnp.exp(-control)
-
-    def reward(self, state, control):
-        return control * self.drift(state, control)
-
-
 class Lake(Still):
     discount_rate: float = 0.03
     state_bounds: tuple = (0.1, 2.5)

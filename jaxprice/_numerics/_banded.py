@@ -1,5 +1,6 @@
 """Linear equations that tie each node of a tensor grid to its nearest neighbours."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -58,7 +59,8 @@ def factorised(
     order, back = free + tied, [(free + tied).index(axis) for axis in axes]
     own = {tuple(o[axis] for axis in tied): band.transpose(order) for o, band in bands.items()}
     if len(tied) == 1:
-        factors, solve = (own, None if row_sums is None else row_sums.transpose(order)), _reduce
+        factors = own, None if row_sums is None else row_sums.transpose(order)
+        solve = functools.partial(jax.lax.platform_dependent, cpu=_sweep, default=_reduce)
     else:
         factors, solve = (jax.vmap(_eliminate) if free else _eliminate)(own), _substitute
     for _ in free:
@@ -66,12 +68,29 @@ def factorised(
     return lambda target: solve(factors, target.transpose(order)).transpose(back)
 
 
-def _reduce(system: tuple[Bands, Array | None], target: Float[Array, " nodes"]) -> Array:
-    """Parallel cyclic reduction: each round doubles the distance to the nodes that a row ties.
+def _sweep(system: tuple[Bands, Array | None], target: Float[Array, " nodes"]) -> Array:
+    """Thomas's elimination, which on a CPU takes a quarter of the time of `_reduce`.
 
     LAPACK's solver pivots, and so computes small values as differences of large ones. That fails
     when the value spans many orders of magnitude, as with exponential demand.
     """
+    bands, sums = system
+
+    def forward(last: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
+        down, up, own, right = row
+        # What is carried is the last row's sum, or else its entry above the diagonal.
+        own, right = own + down * last[0], right + down * last[1]
+        scale = 1 / (own if sums is None else own + up)
+        return ((-up if sums is None else own) * scale, right * scale), (up * scale, right * scale)
+
+    zero, own = jnp.zeros((), target.dtype), bands[(0,)] if sums is None else sums
+    _, rows = jax.lax.scan(forward, (zero, zero), (-bands[(-1,)], -bands[(1,)], own, target))
+    backward = lambda following, row: (row[1] + row[0] * following,) * 2
+    return jax.lax.scan(backward, zero, rows, reverse=True)[1]
+
+
+def _reduce(system: tuple[Bands, Array | None], target: Float[Array, " nodes"]) -> Array:
+    """Parallel cyclic reduction: each round doubles the distance to the nodes that a row ties."""
     (bands, sums), count = system, target.size
     rounds = (count - 1).bit_length()
     reach = 1 << (rounds - 1)

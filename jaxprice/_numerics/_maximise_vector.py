@@ -1,5 +1,6 @@
 """Maximisation over a vector of controls in a box."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import Scalar, tree_where
+from ._fusion import computed_once
 from ._implicit import without_gradient
 from ._maximise import Objective, nan_to_lowest, newton_step, search
 from ._points import even_points
@@ -19,8 +21,10 @@ _Vector = Float[Array, " controls"]
 # Smooth problems take 2 sweeps or some 20 steps of a climb. The caps end a zigzag along a ridge.
 _MOST_SWEEPS = 12
 _MOST_CLIMBS = 200
-# A smooth peak takes 5 to 11 stencils, and a kink about 30.
-_MOST_STENCILS = 60
+# A smooth peak takes 2 to 6 stencils, and a kink about 30.
+LEAST_PATIENCE, FULL_PATIENCE = 2, 60
+# Two climbs that come within this share of the box are on one peak.
+_SAME_PEAK = 1 / 512
 
 
 def search_box(
@@ -84,80 +88,154 @@ def along_coordinates(
 
 
 def search_stencils(
-    objective: Objective, args: Any, low: _Vector, high: _Vector, candidates: int, guess: _Vector
+    objective: Objective,
+    args: Any,
+    low: _Vector,
+    high: _Vector,
+    candidates: int,
+    guess: _Vector,
+    slack: Scalar | float = 0.0,
+    patience: Array | int = FULL_PATIENCE,
 ) -> _Vector:
-    """The best control in a box, at about a tenth of the evaluations of `search_box`.
+    """The best control in a box, at a small part of the evaluations of `search_box`.
 
     It climbs from the best of some points spread through the box, and from the best on its faces,
     where a fixed cost makes a peak of its own. `guess` competes with them. A climb fits a quadratic
     to a small stencil and steps to its top, or else falls back on the best point of the stencil.
     It never differentiates `objective`.
+
+    Args:
+        slack: The height that may be left ungained.
+        patience: The most stencils in a climb. A few will do if the search is to be resumed from
+            its result. At `LEAST_PATIENCE` there is only one climb.
     """
-    args, low, high, guess = without_gradient((args, low, high, guess))
+    args, low, high, guess, slack = without_gradient((args, low, high, guess, slack))
     size, dtype, eps = low.size, low.dtype, jnp.finfo(low.dtype).eps
     placed = lambda share: jnp.where(share >= 1, high, low + (high - low) * share)
-    heights = jax.vmap(lambda share: nan_to_lowest(objective(placed(share), args)))
+
+    def heights(shares: Array) -> Array:
+        controls = computed_once(placed(shares))
+        found = jax.vmap(lambda control: nan_to_lowest(objective(control, args)))(controls)
+        return computed_once(found)
+
     unit, pairs = np.eye(size), list(itertools.combinations(range(size), 2))
-    corners = [a * unit[i] + b * unit[j] for i, j in pairs for a in (1, -1) for b in (1, -1)]
+    corners = [sign * (unit[i] + unit[j]) for i, j in pairs for sign in (1, -1)]
     stencil = jnp.asarray(np.vstack([0 * unit[0], unit, -unit, *corners]), dtype)
 
-    def step(carry: tuple) -> tuple:
-        best, highest, trial, radius, count, _ = carry
-        centre = jnp.clip(trial, radius, 1 - radius)
-        points = jnp.vstack([trial, centre + radius * stencil])
+    def step(old: _Stencils, leader: _Stencils) -> _Stencils:
+        base, radii = jnp.where(old.wary, old.best, old.trial), old.radii
+        centre = jnp.clip(base, radii, 1 - radii)
+        points = computed_once(jnp.vstack([old.trial, centre + radii * stencil]))
         seen = heights(points)
-        middle, up, down = seen[1], seen[2 : 2 + size], seen[2 + size : 2 + 2 * size]
-        bend = jnp.diag(up + down - 2 * middle)
-        for (i, j), four in zip(pairs, seen[2 + 2 * size :].reshape(-1, 4), strict=True):
-            mixed = (four[0] - four[1] - four[2] + four[3]) / 4
-            bend = bend.at[i, j].set(mixed).at[j, i].set(mixed)
-        reach = jnp.maximum(-centre / radius, -4), jnp.minimum((1 - centre) / radius, 4)
-        move = _top_of_quadratic((up - down) / 2, bend, *reach)
-        proposal = jnp.where(move <= -centre / radius, 0, jnp.clip(centre + radius * move, 0, 1))
-        proposal = jnp.where(move >= (1 - centre) / radius, 1, proposal)
-        trusted = (seen[0] >= highest - 4 * eps * jnp.abs(highest)) & jnp.isfinite(move).all()
-        best = jnp.where(seen.max() > highest, points[jnp.argmax(seen)], best)
-        stride = jnp.abs(proposal - trial).max()
-        # A stencil this small, whose top is this near and is no lower than any of its points.
-        settled = trusted & (radius < eps**0.17) & (stride < eps**0.33) & (seen[0] >= seen.max())
-        radius = jnp.where(
-            trusted, jnp.clip(stride / 2, radius / 8, jnp.minimum(2 * radius, 0.125)), radius / 3
-        )
-        going = ~settled & (radius > eps**0.42) & (count < _MOST_STENCILS)
-        return (
-            best,
-            jnp.maximum(seen.max(), highest),
-            jnp.where(trusted, proposal, best),
-            radius,
-            count + 1,
-            going,
-        )
+        on_trial, middle, *others = jnp.unstack(seen)
+        up, down, diagonal = others[:size], others[size : 2 * size], others[2 * size :]
+        slope = [(a - b) / 2 for a, b in zip(up, down, strict=True)]
+        bend = {(i, i): up[i] + down[i] - 2 * middle for i in range(size)}
+        for (i, j), a, b in zip(pairs, diagonal[::2], diagonal[1::2], strict=True):
+            bend[i, j] = bend[j, i] = (a + b - 2 * middle - bend[i, i] - bend[j, j]) / 2
+        room, reach = (-centre / radii, (1 - centre) / radii), jnp.maximum(old.reach / radii, 4)
+        box = jnp.maximum(room[0], -reach), jnp.minimum(room[1], reach)
+        move, gain = computed_once(_top_of_quadratic(slope, bend, (base - centre) / radii, *box))
+        proposal = jnp.where(move <= room[0], 0, jnp.clip(centre + radii * move, 0, 1))
+        proposal = computed_once(jnp.where(move >= room[1], 1, proposal))
 
-    def climbed(start: _Vector, height: Scalar) -> tuple[_Vector, Scalar]:
-        first = start, height, start, jnp.asarray(1 / 32, dtype), jnp.array(0), jnp.array(True)
-        return jax.lax.while_loop(lambda carry: carry[-1], step, first)[:2]
+        top = computed_once(functools.reduce(jnp.maximum, [on_trial, middle, *others]))
+        highest, rounding = jnp.maximum(top, old.highest), 8 * eps * jnp.abs(top)
+        best = jnp.where(top > old.highest, points[jnp.argmax(seen)], old.best)
+        rose = on_trial >= old.highest - rounding
+        near = rose | old.wary
+        # A climb that trails need only show that it will not catch up.
+        enough = jnp.maximum(slack + rounding, (leader.highest - highest) / 50)
+        on_base = jnp.where(old.wary, old.highest, on_trial)
+        level = near & (gain <= enough) & (top - on_base <= enough)
+        # A radius shrinks only once it holds the peak of its own coordinate. So a kink in one
+        # coordinate, which spoils every quadratic, cannot hold the others back.
+        held = (jnp.stack(up) <= middle + rounding) | (centre >= 1 - radii)
+        held &= (jnp.stack(down) <= middle + rounding) | (centre <= radii)
+        strides = jnp.nan_to_num(jnp.abs(proposal - base))
+        smaller = jnp.where(old.wary, radii / 3, jnp.clip(strides / 4, radii / 8, radii / 2))
+        larger = jnp.minimum(jnp.clip(strides / 2, radii, 2 * radii), 0.125)
+        radii = jnp.where(near, jnp.where(held, jnp.maximum(smaller, eps**0.6), larger), radii)
+        # One stencil can look level by chance on a kink, but not two of different sizes.
+        going = ~(level & old.level) & (radii.max() > eps**0.55)
+        going &= (jnp.abs(best - leader.best).max() > _SAME_PEAK) | (highest > leader.highest)
+        fits = near & jnp.isfinite(gain)
+        trial = jnp.where(fits, proposal, (3 * best + base) / 4)
+        reach = jnp.where(rose, 4 * strides.max(), 0)
+        return _Stencils(best, highest, trial, reach, radii, ~(rose & fits), level, going)
 
     spread = jnp.asarray(np.clip(1.3 * even_points(candidates, size) - 0.15, 0, 1), dtype)
     guessed = jnp.clip(jnp.nan_to_num((guess - low) / (high - low)), 0, 1)
     starts = jnp.vstack([guessed, spread])
     on_face, seen = jnp.any((starts == 0) | (starts == 1), 1), heights(starts)
-    chosen = jnp.argmax(jnp.where(jnp.stack([on_face, ~on_face]), seen, -jnp.inf), 1)
-    found, height = jax.vmap(climbed)(starts[chosen], seen[chosen])
-    return placed(found[jnp.argmax(height)])
+
+    def started(index: Array) -> _Stencils:
+        radii = jnp.full(size, jnp.where(index == 0, 1 / 256, 1 / 32), dtype)
+        start, reach = starts[index], jnp.asarray(1 / 4, dtype)
+        return _Stencils(start, seen[index], start, reach, radii, index < 0, index < 0, index >= 0)
+
+    first = jnp.argmax(seen)
+    second = jnp.argmax(jnp.where(on_face == on_face[first], -jnp.inf, seen))
+
+    def climb_from(turn: Array, leader: _Stencils) -> _Stencils:
+        _, end = jax.lax.while_loop(
+            lambda carry: carry[1].going & (carry[0] < patience),
+            lambda carry: (carry[0] + 1, step(carry[1], leader)),
+            (0, started(jnp.where(turn == 0, first, second))),
+        )
+        return tree_where((turn == 0) | (end.highest > leader.highest), end, leader)
+
+    nobody = started(first)._replace(highest=jnp.asarray(-jnp.inf, seen.dtype))
+    climbs = jnp.where(patience > LEAST_PATIENCE, 2, 1)
+    return placed(jax.lax.fori_loop(0, climbs, climb_from, nobody).best)
 
 
-def _top_of_quadratic(slope: _Vector, bend: Array, low: _Vector, high: _Vector) -> _Vector:
-    """Where slope · x + x · bend · x / 2 is highest in a box, one coordinate at a time."""
+class _Stencils(NamedTuple):
+    """A climb, in shares of the box.
+
+    Attributes:
+        trial: The next point to try. The stencil goes there too, unless the climb is `wary`.
+        reach: How far the quadratic may be believed.
+        wary: Whether the last trial failed, so that the stencil stays on the best point.
+        level: Whether the last stencil saw nothing to gain.
+    """
+
+    best: _Vector
+    highest: Scalar
+    trial: _Vector
+    reach: Scalar
+    radii: _Vector
+    wary: Array
+    level: Array
+    going: Array
+
+
+def _top_of_quadratic(
+    slope: list[Scalar],
+    bend: dict[tuple[int, int], Scalar],
+    start: _Vector,
+    low: _Vector,
+    high: _Vector,
+) -> tuple[_Vector, Scalar]:
+    """Where slope · x + x · bend · x / 2 is highest in a box, and how far above `start` that is.
+
+    It moves one coordinate at a time.
+    """
+    axes = range(len(slope))
+    across = lambda i, x: sum(bend[i, j] * x[j] for j in axes if j != i)
+    height = lambda x: sum(x[i] * (slope[i] + (bend[i, i] * x[i] + across(i, x)) / 2) for i in axes)
 
     def sweep(_: int, entries: list[Scalar]) -> list[Scalar]:
         entries = list(entries)
-        for i in range(slope.size):
-            rise = slope[i] + sum(bend[i, j] * x for j, x in enumerate(entries) if j != i)
-            top = jnp.where(bend[i, i] < 0, -rise / bend[i, i], 8 * jnp.sign(rise))
+        for i in axes:
+            rise = slope[i] + across(i, entries)
+            uphill = jnp.where(rise > 0, high[i], jnp.where(rise < 0, low[i], entries[i]))
+            top = jnp.where(bend[i, i] < 0, -rise / bend[i, i], uphill)
             entries[i] = jnp.clip(top, low[i], high[i])
         return entries
 
-    return jnp.stack(jax.lax.fori_loop(0, 12, sweep, list(jnp.zeros_like(slope))))
+    top = jax.lax.fori_loop(0, 12, sweep, list(start))
+    return jnp.stack(top), jnp.asarray(height(top) - height(start))
 
 
 class _Climber(NamedTuple):

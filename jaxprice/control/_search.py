@@ -1,7 +1,7 @@
 """Where a problem's best control is looked for."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,10 +9,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import as_box
+from .._numerics._fusion import computed_once
 from .._numerics._maximise import Objective, nan_to_lowest, search
-from .._numerics._maximise_vector import search_box
+from .._numerics._maximise_vector import FULL_PATIENCE, search_box, search_stencils
 from ._model import allowed_controls, gives
 from ._solution import Control, Scalar, State
+
+
+class Hint(NamedTuple):
+    """What lets a search over several controls take a cheaper way: see `search_stencils`."""
+
+    guess: Control
+    slack: Scalar | float = 0.0
+    patience: Array | int = FULL_PATIENCE
 
 
 class ControlSearch(eqx.Module):
@@ -39,7 +48,7 @@ class ControlSearch(eqx.Module):
             # A problem's own window need not know of the feasible controls.
             low = jnp.where(low > ceiling, ceiling, low).astype(state.dtype)
             high = jnp.where(high < low, low, high)
-        return low, high
+        return computed_once((low, high))
 
     def is_cramped(self, state: State, control: Control) -> Bool[Array, ""]:
         """Whether the control is held by the search's window, and not by the problem's bounds."""
@@ -72,19 +81,32 @@ class ControlSearch(eqx.Module):
         heights = jax.vmap(lambda control: objective(control, args))(self.controls)
         return jnp.where(self.allowed(state), nan_to_lowest(heights), -jnp.inf)
 
-    def find(self, objective: Objective, args: Any, state: State, close_peaks: bool) -> Control:
+    def find(
+        self, objective: Objective, args: Any, state: State, close_peaks: bool, hint: Hint | None
+    ) -> Control:
         """The control with the highest `objective(control, args)`. No derivative."""
         if self.controls is not None:
             return self.controls[jnp.argmax(self.listed(objective, args, state))]
         low, high, *kinks = self.corners(state)
-        if low.ndim:
+        if not low.ndim:
+            return search(
+                objective, args, low, high, kinks, self.candidates, close_peaks=close_peaks
+            )
+        if hint is None:
             return search_box(objective, args, low, high, kinks, self.candidates)
-        return search(objective, args, low, high, kinks, self.candidates, close_peaks=close_peaks)
+        best = search_stencils(objective, args, low, high, self.candidates, *hint)
+        for kink in kinks:
+            best = jnp.where(jnp.abs(best - kink) < 1e-5 * (high - low), kink, best)
+        return best
 
     def is_stuck(self, state: State) -> Bool[Array, ""]:
         """Whether no control at all is allowed here."""
         if self.controls is not None:
             return ~self.allowed(state).any()
+        return self.is_barred(state)
+
+    def is_barred(self, state: State) -> Bool[Array, ""]:
+        """Whether the problem's feasible controls have run out here."""
         if not gives(self.problem, "feasible_controls"):
             return jnp.array(False)
         least, most = as_box(self.problem.feasible_controls(state))
@@ -95,7 +117,8 @@ class ControlSearch(eqx.Module):
     def steers(self, motion: Callable[[Control], State], state: State) -> Bool[Array, "*state"]:
         """For each coordinate, whether the control has any hold on `motion` here."""
         low, high = self.window(state)
-        tried = jnp.stack([motion(low + share * (high - low)) for share in (0, 0.37, 1)])
+        shares = jnp.array([0, 0.37, 1], low.dtype)
+        tried = jax.vmap(lambda share: motion(low + share * (high - low)))(shares)
         return jnp.any(tried != tried[0], 0)
 
     def restored(
@@ -121,8 +144,14 @@ class ControlSearch(eqx.Module):
         return control
 
     def find_within(
-        self, objective: Objective, args: Any, state: State, excess: Callable[[Control], Array]
+        self,
+        objective: Objective,
+        args: Any,
+        state: State,
+        excess: Callable[[Control], Array],
+        hint: Hint | None,
     ) -> Control:
         """`find` for several controls, among those that keep `excess` from rising above 0."""
         restored = lambda control: self.restored(control, state, excess)
-        return restored(self.find(lambda u, args: objective(restored(u), args), args, state, True))
+        within = lambda control, args: objective(restored(control), args)
+        return restored(self.find(within, args, state, True, hint))

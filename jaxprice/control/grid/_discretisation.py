@@ -14,9 +14,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics._fusion import computed_once
 from ..._numerics._implicit import implicit, without_gradient
+from ..._numerics._maximise_vector import FULL_PATIENCE
 from .._accuracy import usual_size
 from .._model import gives, possible_jumps
+from .._search import Hint
 from .._solution import Scalar, State
 from ._hamiltonian import AbstractSite, Chooser, Local
 from ._interpolation import Mesh
@@ -26,6 +29,9 @@ Controls = Float[Array, "nodes *control"]
 
 # How much dearer it is to leave the grid than any plausible slope of the value.
 WALL = 1e3
+# Stencils in a search from nearby controls, beyond the wanted region. Out there upwinding puts
+# kinks in the Hamiltonian, and all nodes wait for the slowest.
+_FAR_PATIENCE = 8
 
 
 class Rows(NamedTuple):
@@ -84,6 +90,10 @@ class AbstractDiscretisation(eqx.Module):
 
     def blended(self, values: Nodal, sharpness: Scalar) -> "AbstractDiscretisation":
         """The scheme, fitted to where `values` are smooth, if it makes use of that."""
+        return self
+
+    def monotone(self) -> "AbstractDiscretisation":
+        """The scheme with no part that `blended` fits, where that simplifies its equations."""
         return self
 
     def choosing(self, chooser: Chooser) -> "AbstractDiscretisation":
@@ -207,22 +217,30 @@ def unsolved(scheme: AbstractDiscretisation, guess: Nodal) -> Solved:
 
 
 def iterate_policies(
-    equation: Equation, guess: Nodal, max_steps: int | Array, accuracy: float
+    equation: Equation,
+    guess: Nodal,
+    max_steps: int | Array,
+    accuracy: float | Scalar,
+    nearby: Controls | None = None,
 ) -> Solved:
     """Policy iteration, which is Newton's method here. No derivative.
 
     It stops after a step smaller than `accuracy`, or when only rounding keeps it moving.
+    `nearby` are the best controls of a nearly equal equation.
     """
-    equation, guess = without_gradient((equation, guess))
+    equation, guess, nearby = without_gradient((equation, guess, nearby))
     scheme, eps = equation.scheme, float(jnp.finfo(guess.dtype).eps)
-    accuracy = max(accuracy, 30 * eps)
+    accuracy = jnp.maximum(accuracy, 30 * eps).astype(guess.dtype)
     wanted = scheme.mesh.wanted()
+    patience = jnp.where(wanted, FULL_PATIENCE, _FAR_PATIENCE)
 
     def step(carry: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
         last, previous, _ = carry
         local = scheme.locals(last.values, equation.level)
         chooser = scheme.knowing(last.values).chooser
-        controls = jax.lax.optimization_barrier(jax.vmap(chooser.best)(local))
+        slack = accuracy / 100 * equation.rate * jnp.abs(equation.level + last.values)
+        hints = None if nearby is None else Hint(last.controls, slack, patience)
+        controls = computed_once(jax.vmap(chooser.best)(local, hints))
         error, rows = equation.linearised(local, last.values, controls)
         change = scheme.solve_linear(rows, equation.rate, error, rough=True)
         values = last.values - change
@@ -236,6 +254,8 @@ def iterate_policies(
         return Solved(values, controls, rows, doubt, last.steps + 1), largest, going
 
     start = unsolved(scheme, guess)
+    if nearby is not None:
+        start = eqx.tree_at(lambda solved: solved.controls, start, nearby)
     carry = (start, jnp.array(jnp.inf, guess.dtype), jnp.array(True))
     return jax.lax.while_loop(lambda carry: carry[2], step, carry)[0]
 

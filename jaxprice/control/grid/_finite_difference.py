@@ -39,7 +39,7 @@ _FLOAT32_NODES = {1: 384, 2: 96}
 _TIME_STEPS = {1: 600, 2: 80}
 _TOLERANCE = {1: 1e-2, 2: 5e-2}
 # A search over several controls costs about this many times that over one.
-_VECTOR_LOAD = 12
+_VECTOR_LOAD = 3
 # The monotone scheme is corrected unless its error is this many times below what is allowed.
 _SAFETY = 10
 # Beyond this error, grids that fit in memory will not be enough.

@@ -21,7 +21,7 @@ from ..._numerics._dependence import depends
 from ..._numerics._implicit import without_gradient
 from ..._numerics._maximise import polish, search_parabolas, with_derivatives
 from .._model import AbstractContinuousModel, gives, loading_matrix, possible_jumps, watches_limits
-from .._search import ControlSearch
+from .._search import ControlSearch, Hint
 from .._solution import Control, Scalar, State
 from .._time import frozen_at
 
@@ -168,7 +168,7 @@ class Chooser(ControlSearch):
         )
         return depends(lambda control: self.problem.diffusion(state, control), control)
 
-    def best(self, local: Local) -> Control:
+    def best(self, local: Local, hint: Hint | None = None) -> Control:
         """The best control, well enough for the Hamiltonian's value. No derivative."""
         chooser, local = without_gradient((self._at_site(local), local))
         args = (chooser.problem, local)
@@ -184,8 +184,8 @@ class Chooser(ControlSearch):
         ):
             sides = jnp.sign(jnp.stack(walls))
             leaving = lambda u: sides * jnp.stack(dynamics(chooser.problem, state, u)[0])
-            return chooser.find_within(merit, args, state, leaving)
-        return chooser.find(merit, args, state, close_peaks=True)
+            return chooser.find_within(merit, args, state, leaving, hint)
+        return chooser.find(merit, args, state, True, hint)
 
     def attach(self, local: Local, found: Control) -> Control:
         """`found`, with the derivatives of the best control."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._numerics._fusion import computed_once
 from ..._numerics._points import tensor_points
 from .._solution import Scalar, State
 from ._hamiltonian import axis_pairs
@@ -85,9 +86,8 @@ class CubicAxis(AbstractAxis):
 
         def along(row: Array) -> Array:
             a, b, c, d = (pick(row, k) for k in range(4))
-            return a + x * (
-                b - a + (x - 1) / 2 * (c - 2 * b + a + (x - 2) / 3 * (d - a + 3 * (b - c)))
-            )
+            bend = c - 2 * b + a + (x - 2) / 3 * (d - a + 3 * (b - c))
+            return computed_once(a + x * (b - a + (x - 1) / 2 * bend))
 
         return jnp.vectorize(along, signature="(n)->(m)")(table)
 

@@ -66,7 +66,7 @@ def solve_coarsely(
                 equation, last.values, _most_steps(sharpness, max_steps), 1e-7
             )
             left_out, doubt = stencil.correction(solved.rows, solved.values), solved.doubt
-            error = scheme.solve_linear(solved.rows, rate, left_out, rough=True)
+            error = stencil.monotone().solve_linear(solved.rows, rate, left_out, rough=True)
             shift = solved.values[centre]
             found = last._replace(
                 level=last.level + shift, values=solved.values - shift, sharpness=sharpness
@@ -109,7 +109,8 @@ def solve_finely(
     def attempt(carry: tuple) -> tuple:
         (last, *_), sharpness = carry
         fixed = equation(without_gradient(stencil), without_gradient(rate), last.values, sharpness)
-        solved = iterate_policies(fixed, last.values, _most_steps(sharpness, max_steps), 1e-8)
+        accuracy = jnp.where(sharpness < coarse.sharpness, 1e-6, 1e-8)
+        solved = iterate_policies(fixed, last.values, _most_steps(sharpness, max_steps), accuracy)
         solved = dataclasses.replace(solved, steps=solved.steps + last.steps)  # pyright: ignore
         kept = (sharpness == 0) | _is_settled(solved.doubt, stencil.mesh.wanted())
         return tree_where(kept, (solved, last.values, sharpness), carry[0]), sharpness + 1

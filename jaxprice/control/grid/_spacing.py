@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._numerics._fusion import computed_once
 from ._region import Box, Region
 
 # The share of the nodes over which the spacing shrinks towards a limit of the state.
@@ -38,7 +39,7 @@ class Layout(eqx.Module):
     def ends(self) -> Box:
         closed = self.closed
         limits = self.region.box_coordinates(jnp.where(closed, self.region.limits, 1))
-        return jnp.where(closed, limits, self.reach)
+        return computed_once(jnp.where(closed, limits, self.reach))
 
     def coordinates(self, shares: Float[Array, " nodes"], axis: int) -> Float[Array, " nodes"]:
         """The coordinates at shares of the way along an axis, which run from exactly 0 to 1."""
@@ -46,23 +47,29 @@ class Layout(eqx.Module):
             return self.reach[0, axis] + jnp.arange(shares.size, dtype=shares.dtype)
         ends, closed = self.ends[:, axis], self.closed[:, axis]
         centre, scale, fixed = self.centre[axis], self.scale[axis], jax.lax.stop_gradient(ends)
-        first, last = jnp.arcsinh((fixed - centre) / scale)
+        first, last = self._stretched(fixed, axis)
         eased = 1 - _ease(1 - _ease(shares, closed[0]), closed[1])
         inner = centre + scale * jnp.sinh(first + (last - first) * eased)
         # A limit that is a parameter carries the nodes along. Were they to stay crowded where it
         # was, the grid's own error would have a large derivative.
         moved, way = ends - fixed, (inner - fixed[0]) / (fixed[1] - fixed[0])
         inner += moved[0] + way * (moved[1] - moved[0])
-        return jnp.where(shares <= 0, ends[0], jnp.where(shares >= 1, ends[1], inner))
+        return computed_once(
+            jnp.where(shares <= 0, ends[0], jnp.where(shares >= 1, ends[1], inner))
+        )
 
     def shares(self, coordinates: Float[Array, "*batch"], axis: int) -> Float[Array, "*batch"]:
         """The inverse of `coordinates`. No derivative."""
         layout, coordinates = jax.lax.stop_gradient((self, coordinates))
-        ends, closed = layout.ends[:, axis], layout.closed[:, axis]
-        stretch = lambda x: jnp.arcsinh((x - layout.centre[axis]) / layout.scale[axis])
-        first, last = stretch(ends)
-        eased = jnp.clip((stretch(coordinates) - first) / (last - first), 0, 1)
-        return _unease(1 - _unease(1 - eased, closed[1]), closed[0])
+        closed, (first, last) = (
+            layout.closed[:, axis],
+            layout._stretched(layout.ends[:, axis], axis),
+        )
+        eased = jnp.clip((layout._stretched(coordinates, axis) - first) / (last - first), 0, 1)
+        return computed_once(_unease(1 - _unease(1 - eased, closed[1]), closed[0]))
+
+    def _stretched(self, coordinates: Float[Array, "*batch"], axis: int) -> Float[Array, "*batch"]:
+        return computed_once(jnp.arcsinh((coordinates - self.centre[axis]) / self.scale[axis]))
 
 
 def _ease(share: Array, closed: Array) -> Array:
@@ -72,5 +79,5 @@ def _ease(share: Array, closed: Array) -> Array:
 
 def _unease(eased: Array, closed: Array) -> Array:
     taper = _TAPER * closed.astype(eased.dtype)
-    half = jnp.maximum(eased, 0) / (2 + 2 * taper)
+    half = computed_once(jnp.maximum(eased, 0) / (2 + 2 * taper))
     return half + jnp.sqrt(half * (half + 2 * taper))

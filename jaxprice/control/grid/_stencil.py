@@ -14,6 +14,7 @@ slant's place, as far as those two agree.
 import dataclasses
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +27,7 @@ from ..._numerics._banded import (
     product,
     shifted,
 )
+from ..._numerics._fusion import computed_once
 from ..._numerics._krylov import solve_near_identity
 from .._model import AbstractContinuousModel, possible_jumps, watches_limits
 from .._solution import Control, Scalar, State
@@ -228,7 +230,12 @@ class Stencil(AbstractDiscretisation):
         for gap, size in jax.lax.stop_gradient(self._slanted(values)):
             apart = 2 * gap / (size + jnp.finfo(size.dtype).tiny)
             blend.append(sharpness * jnp.maximum(1 - apart**2, 0))
-        return eqx.tree_at(lambda stencil: stencil.blend, self, blend)
+        return eqx.tree_at(lambda stencil: stencil.blend, self, computed_once(blend))
+
+    def monotone(self) -> "Stencil":
+        if self.sites.slant is not None:
+            return self
+        return eqx.tree_at(lambda stencil: stencil.blend, self, [])
 
     def derivatives(self, values: Nodal) -> list[Nodal]:
         return self._apply(self.rules, values) + self._beyond_bands(values)
@@ -265,7 +272,7 @@ class Stencil(AbstractDiscretisation):
             if self.mesh.layout.region.whole[axis] is not None:
                 pairs += [(bends, bends)] * 2
                 continue
-            table, count = bends.reshape(self.mesh.shape), self.mesh.shape[axis]
+            table, count = computed_once(bends).reshape(self.mesh.shape), self.mesh.shape[axis]
             part = lambda table, *ends, axis=axis: jax.lax.slice_in_dim(table, *ends, axis=axis)
             # An end node has no curvature of its own, and borrows one from further in.
             first, last = part(table, 2, 3), part(table, -3, -2)
@@ -275,7 +282,7 @@ class Stencil(AbstractDiscretisation):
         return pairs
 
     def _flow_beyond_bands(self, rows: Rows, values: Nodal) -> Nodal:
-        pairs = zip(rows.coefficients[len(self.rules) :], self._beyond_bands(values), strict=True)
+        pairs = zip(rows.coefficients[len(self.rules) :], self._beyond_bands(values), strict=False)
         return sum((a * b for a, b in pairs), jnp.zeros_like(values))
 
     def correction(self, rows: Rows, values: Nodal) -> Nodal:
@@ -336,7 +343,8 @@ class Stencil(AbstractDiscretisation):
             more = (lambda x: jax.linear_transpose(rest, x)(x)[0]) if transpose else rest
             sizes = 1 / rows.sizes if transpose else rows.sizes
             iterate = lambda: solve_near_identity(lambda x: direct(more(x)), first, sizes, digits)
-            return jax.lax.cond(iterating, iterate, lambda: first)
+            # Under `vmap`, a choice for each member would run both branches for all.
+            return jax.lax.cond(eqxi.unvmap_any(iterating), iterate, lambda: first)
 
         if rough:
             return solve(target, transpose)

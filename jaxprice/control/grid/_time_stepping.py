@@ -98,7 +98,8 @@ def march(
     size = lambda nodal: jnp.max(jnp.abs(jax.lax.stop_gradient(nodal - nodal[centre])) * wanted)
 
     def step(carry: tuple, inputs: tuple[Scalar, ...]) -> tuple[tuple, tuple]:
-        (levels, values, doubt, count, audit, widening), (length, gap, growth, time) = carry, inputs
+        levels, values, controls, doubt, count, audit, widening = carry
+        length, gap, growth, time = inputs
         past = values + (levels - levels[0])[:, None]
         collapsing = size(past[:2][-1]) > _COLLAPSE * size(past[0])
         weights = jnp.where(collapsing, *(x.astype(dtype) for x in (first_order, formula)))
@@ -110,28 +111,33 @@ def march(
         trend = growth * (past[0] - past[:2][-1])
         trust = _MOST_EXTRAPOLATED * size(past[0]) / (size(trend) + jnp.finfo(dtype).tiny)
         guess = past[0] + jnp.where(size(trend) > 0, jnp.minimum(trust, 1), 1) * trend
-        solved = iterate_policies(equation, guess, *iterate)
+        solved = iterate_policies(equation, guess, *iterate, controls)
         level = levels[0] + solved.values[centre]
         here = differentiable(equation, solved) - (level - levels[0])
         if audited:
             held = jax.vmap(chooser.is_cramped)(now.sites.state, solved.controls)
             sources = _sources(now, solved, held, discount + 1 / horizon)
-            solve = lambda source: now.solve_linear(solved.rows, equation.rate, source, rough=True)
+            plain = scheme.monotone()
+            solve = lambda source: plain.solve_linear(
+                solved.rows, equation.rate, source, rough=True
+            )
             audit = jax.lax.map(solve, sources + weights[0] * audit)
             # A steep terminal reward can call for far larger controls than the trial solves saw.
             loosening = jnp.any(held & wanted) & (widening < MOST_WIDENING)
             widening = jnp.where(loosening, 16 * widening + 4, widening)
         push = lambda new, old: jnp.concatenate([new[None], old[:-1]])
         seen = jnp.maximum(doubt, solved.doubt), count + solved.steps, audit, widening
-        return (push(level, levels), push(here, values), *seen), (level, here, solved.rows.stopped)
+        carry = push(level, levels), push(here, values), solved.controls, *seen
+        return carry, (level, here, solved.rows.stopped)
 
     terminal = terminal_values(problem, scheme.sites.state)
     level = jax.lax.stop_gradient(terminal[centre])
     zeros, last = jnp.zeros_like(terminal), terminal - level
     seen = zeros, jnp.array(0), jnp.stack([zeros] * 2) if audited else None, scheme.chooser.widening
-    start = jnp.tile(level, order), jnp.tile(last, (order, 1)), *seen
+    controls = jnp.zeros(last.shape + problem.control_shape, dtype)
+    start = jnp.tile(level, order), jnp.tile(last, (order, 1)), controls, *seen
     each = lengths, gaps, growth, times
-    (_, _, *seen), (levels, values, stopped) = jax.lax.scan(step, start, each)
+    (_, _, _, *seen), (levels, values, stopped) = jax.lax.scan(step, start, each)
     stopped = None if stopped is None else jnp.vstack([stopped[0], stopped])
     levels, values = jnp.append(level, levels), jnp.vstack([last, values])
     return Marched(History(levels, values, stopped, horizon, order + 2), *seen)  # pyright: ignore

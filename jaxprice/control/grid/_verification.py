@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._numerics._fusion import computed_once
 from ..._numerics._implicit import without_gradient
 from ..._results import RESULTS
 from .._model import gives
@@ -134,8 +135,8 @@ def _errors(
         here, derivatives = mesh.jets_at_middles(values)
         here, ageing = here + level, [level_rate + mesh.jets_at_middles(rates)[0]]
 
-    local = jax.lax.optimization_barrier(Local(ExactSite(states), derivatives, []))
-    controls = jax.lax.optimization_barrier(jax.vmap(chooser.best)(local))
+    local = Local(ExactSite(states), computed_once(derivatives), [])
+    controls = computed_once(jax.vmap(chooser.best)(local))
     terms = jax.vmap(lambda local, control: local.terms(problem, control))(local, controls)
     terms = [
         term.reshape(inside.shape) for term in (*terms, *ageing, -problem.discount_rate * here)

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
+from ..._numerics._fusion import computed_once
 from ..._numerics._implicit import without_gradient
 from ..._numerics._maximise import with_derivatives
-from ..._numerics._maximise_vector import search_stencils
-from ..._numerics._splines import SplineGrid, Terms, combine
+from ..._numerics._maximise_vector import FULL_PATIENCE, LEAST_PATIENCE
+from ..._numerics._splines import SplineGrid, take
 from .._model import gives, noise_rule
-from .._search import ControlSearch
+from .._search import ControlSearch, Hint
 from .._solution import Control, Scalar, State
 from .._time import ProblemAt, frozen_at
 
@@ -25,16 +27,18 @@ Box = Float[Array, "2 n"]
 
 # States searched at once. It bounds the memory that a search takes, whatever the grid.
 _BATCH = 512
+# Up to this many points are added one by one, which XLA fuses with what comes before and after.
+_MOST_UNROLLED = 12
 
 
 class Moves(NamedTuple):
     """The chances of moving from each node, as a linear map from the next period's coefficients."""
 
-    terms: Terms
-    chances: Float[Array, "nodes points"]
+    index: Int[Array, "nodes terms"]
+    weight: Float[Array, "nodes terms"]
 
     def expected(self, coefficients: Coefficients) -> Nodal:
-        return jnp.sum(self.chances * combine(coefficients, self.terms), -1)
+        return jnp.sum(self.weight * take(coefficients, self.index), -1)
 
 
 class Bellman(ControlSearch):
@@ -69,7 +73,7 @@ class Bellman(ControlSearch):
 
     def outcomes(self, state: State, control: Control) -> tuple[Float[Array, "points n"], Array]:
         points, chances = outcomes(self.problem, state, control, self.quadrature)
-        return points.astype(state.dtype), chances.astype(state.dtype)
+        return computed_once(points.astype(state.dtype)), chances.astype(state.dtype)
 
     def stopping_reward(self, points: Float[Array, "points n"], later: int) -> Array:
         problem = self.problem
@@ -85,17 +89,17 @@ class Bellman(ControlSearch):
         if self.can_stop:
             values = jnp.maximum(values, self.stopping_reward(points, 1))
         reward = jnp.asarray(self.problem.reward(state, control), state.dtype)
-        return reward + self.discount_factor * jnp.sum(chances * values)
+        return reward + self.discount_factor * _mean(chances, values)
 
     def moves(self, controls: Array, following: Coefficients, straight: bool = False) -> Moves:
         points, chances = jax.vmap(self.outcomes)(self.nodes(), controls)
         lost = ~jnp.isfinite(points).all(-1)
         points = jnp.where(lost[..., None], self.grid.nodes()[:, None], points)
-        terms = self.grid.terms(points, straight)
+        index, weight = self.grid.terms(points, straight)
         if self.can_stop:
             taken = jax.vmap(lambda points: self.stopping_reward(points, 1))(points)
-            chances = jnp.where(taken > combine(following, terms), 0, chances)
-        return Moves(terms, chances)
+            chances = jnp.where(taken > jnp.sum(weight * take(following, index), -1), 0, chances)
+        return Moves(*(x.reshape(len(index), -1) for x in (index, weight * chances[..., None])))
 
     def excess(self, state: State, control: Control) -> Box:
         """How far beyond each limit the next state lies, in widths: at worst, or for normal noise
@@ -109,28 +113,24 @@ class Bellman(ControlSearch):
                 for end, start in ((jnp.min, jnp.inf), (jnp.max, -jnp.inf))
             ]
         else:
-            ends = [jnp.sum(chances[:, None] * points, 0)] * 2
+            ends = [_mean(chances[:, None], points)] * 2
         finite = jnp.isfinite(self.limits)
-        beyond = (jnp.stack(ends) - jnp.where(finite, self.limits, 0)) * jnp.array([[-1], [1]])
-        return jnp.where(finite, beyond / self.widths, -1)
+        beyond = (jnp.stack(ends) - jnp.where(finite, self.limits, 0)) * np.array([[-1], [1]])
+        return jnp.where(finite, beyond * (1 / self.widths), -1)
 
     def steered(self, state: State) -> Bool[Array, "2 n"]:
         """The limits that the control must keep to from this state, as it has a hold on them."""
         return self.steers(lambda control: self.excess(state, control), state)
 
-    def found(self, state: State, following: Coefficients, guess: Control | None = None) -> Control:
+    def found(self, state: State, following: Coefficients, hint: Hint | None = None) -> Control:
         """The best control, before it is `restored`. No derivative."""
         bellman, state, following = without_gradient((self, state, following))
         args = bellman._arguments(state, following)
         if bellman.controls is not None or not bellman.problem.control_shape:
-            return bellman.find(_merit, args, state, close_peaks=False)
-        low, high, *kinks = bellman.corners(state)
+            return bellman.find(_merit, args, state, False, None)
         restored = lambda control, args: _merit(bellman._restored(control, args), args)
-        start = jnp.asarray((low + high) / 2 if guess is None else guess)
-        best = search_stencils(restored, args, low, high, bellman.candidates, start)
-        for kink in kinks:
-            best = jnp.where(jnp.abs(best - kink) < 1e-5 * (high - low), kink, best)
-        return best
+        hint = Hint(jnp.add(*bellman.window(state)) / 2) if hint is None else hint
+        return bellman.find(restored, args, state, False, hint)
 
     def control(self, state: State, following: Coefficients, found: Control) -> Control:
         """The control that `found` stands for, with the derivatives of the best one."""
@@ -148,9 +148,15 @@ class Bellman(ControlSearch):
             found = jnp.where(found == corner, corner, found)
         return self._restored(jnp.where(pressing, found, free), args)
 
-    def sweep(self, following: Coefficients, guesses: Array | None = None) -> Array:
+    def sweep(
+        self, following: Coefficients, guesses: Array, slack: Nodal, hasty: Array | bool = False
+    ) -> Array:
         """`found` at every node."""
-        return in_batches(lambda x, guess: self.found(x, following, guess), self.nodes(), guesses)
+        patience = jnp.where(hasty, LEAST_PATIENCE, FULL_PATIENCE)
+        found = lambda state, guess, slack: self.found(
+            state, following, Hint(guess, slack, patience)
+        )
+        return computed_once(in_batches(found, self.nodes(), guesses, slack))
 
     def backed_up(self, following: Coefficients, found: Array) -> tuple[Nodal, Array, Array]:
         """Each node's worth and control, and whether no control gives it a finite worth.
@@ -162,7 +168,7 @@ class Bellman(ControlSearch):
             control = self.control(state, following, found)
             return self.worth(state, control, following), control
 
-        worths, controls = jax.vmap(one)(self.nodes(), found)
+        worths, controls = computed_once(jax.vmap(one)(self.nodes(), found))
         finite = jnp.isfinite(worths)
         worst = jax.lax.stop_gradient(jnp.min(jnp.where(finite, worths, jnp.inf)))
         return jnp.where(finite, worths, worst), controls, ~finite
@@ -185,8 +191,13 @@ def _merit(control: Control, args: tuple) -> Scalar:
     if walls is None:
         return worth
     slack = 100 * precision.eps if control.ndim or bellman.controls is not None else 0
-    broken = jnp.sum(walls * jnp.maximum(bellman.excess(state, control) - slack, 0))
+    broken = sum((walls * jnp.maximum(bellman.excess(state, control) - slack, 0)).ravel())
     return worth - precision.max ** (1 / 2.5) * broken
+
+
+def _mean(chances: Array, values: Array) -> Array:
+    terms = chances * values
+    return terms.sum(0) if len(terms) > _MOST_UNROLLED else sum(jnp.unstack(terms))  # pyright: ignore
 
 
 def uses_own_law(problem: Any) -> bool:

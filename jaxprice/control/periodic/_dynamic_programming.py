@@ -23,7 +23,7 @@ from .._solution import Control, Horizon, Scalar, Solution, State, make_solution
 from .._solver import AbstractSolver
 from .._time import frozen_at
 from ._bellman import Bellman, in_batches, uses_own_law
-from ._extent import Extent, first_extent, on_grid, resampled, run_trials
+from ._extent import Extent, first_extent, guess_from, on_grid, resampled, run_trials
 from ._iteration import (
     Continuation,
     Solved,
@@ -143,10 +143,10 @@ class DynamicProgramming(AbstractSolver):
         trial = run_trials(bellman, extent, periods, self.max_steps, goal)
         # A limit that is a parameter moves the grid's end with it.
         extent = dataclasses.replace(trial.extent, limits=extent.limits)  # pyright: ignore
-        coarse, bellman = trial.extent.grid(rough), on_grid(bellman, extent, shape, trial.widening)
+        coarse, bellman = trial.grid, on_grid(bellman, extent, shape, trial.widening)
         wanted = extent.marks(bellman.grid)
         if periods is None:
-            guess = trial.solved.level, resampled(trial.solved, coarse, bellman.grid)
+            guess = guess_from(trial.solved, coarse, bellman.grid)
             accuracy = 1e-5 if problem.control_shape else 1e-6
             solved = iterate_policies(
                 bellman, wanted, guess, trial.solved.sharp, self.max_steps, accuracy

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._arrays import as_box
+from ..._numerics._fusion import computed_once
 from ..._numerics._implicit import without_gradient
 from ..._numerics._splines import SplineAxis, SplineGrid
 from .._accuracy import usual_size
@@ -73,7 +74,7 @@ class Extent(eqx.Module):
                 first = whole.first(self.wanted[0, axis], floor[axis])
                 low, high = low.at[axis].set(first), high.at[axis].set(first + whole.levels - 1)
         closed = jnp.stack([low <= floor, high >= ceiling])
-        return jnp.where(closed, self.limits, jnp.stack([low, high])), closed
+        return computed_once(jnp.where(closed, self.limits, jnp.stack([low, high]))), closed
 
     def grid(self, shape: tuple[int, ...]) -> SplineGrid:
         (low, high), closed = self.ends()
@@ -92,7 +93,7 @@ class Extent(eqx.Module):
         """The nodes of the cells that meet the wanted region."""
         marks = jnp.array(True)
         for index, (axis, (low, high)) in enumerate(zip(grid.axes, self.wanted.T, strict=True)):
-            nodes = jnp.pad(axis.nodes(), 1, mode="edge")
+            nodes = jnp.pad(axis.nodes, 1, mode="edge")
             meets = (nodes[1:-1] >= low) & (nodes[1:-1] <= high)
             meets |= (nodes[2:] > low) & (nodes[:-2] < high) & (not axis.whole)
             marks &= jax.lax.broadcast_in_dim(meets, grid.shape, (index,))
@@ -115,7 +116,8 @@ def first_extent(search: ControlSearch, wanted: Box, whole: tuple[WholeAxis | No
         def under(share: Scalar) -> Array:
             control = low + share * (high - low)
             points, chances = outcomes(search.problem, state, control, (2, 2, 2))
-            return jnp.append(chances @ points, search.problem.reward(state, control)).astype(dtype)
+            reward = jnp.where(search.is_barred(state), jnp.nan, problem.reward(state, control))
+            return jnp.append(chances @ points, reward).astype(dtype)
 
         return jax.vmap(under)(jnp.array([0.37, 0, 1e-3, 0.7, 1], dtype))
 
@@ -125,7 +127,10 @@ def first_extent(search: ControlSearch, wanted: Box, whole: tuple[WholeAxis | No
         far = end + outward * 30 * (width[axis] + jnp.abs(end))
         edge = last_finite(lambda place: is_finite(axis, place), end, far)
         edge = jnp.where(jnp.abs(edge) < 1e-9 * width[axis], 0, edge)
-        return jnp.where(is_finite(axis, far), outward * jnp.inf, edge)
+        at_far, at_zero = jax.vmap(is_finite, (None, 0))(axis, jnp.stack([far, 0 * far]))
+        edge = jnp.where(at_far, outward * jnp.inf, edge)
+        # A pole, as in −1 / wealth, has finite values beyond it.
+        return jnp.where(~at_zero & (outward * end <= 0) & (outward * edge > 0), 0, edge)
 
     if gives(problem, "state_limits"):
         ends = as_box(problem.state_limits())
@@ -134,7 +139,7 @@ def first_extent(search: ControlSearch, wanted: Box, whole: tuple[WholeAxis | No
         outward = jnp.array([-1, 1], dtype)
         limits = jax.vmap(jax.vmap(limit, (0, 0, None)), (None, 0, 0))(axes, wanted, outward)
         limits = jnp.where(continuous, limits, outward[:, None] * jnp.inf)
-    limits = limits.astype(dtype)
+    limits = computed_once(limits.astype(dtype))
     floor, ceiling = jax.lax.stop_gradient(limits)
     wanted = jnp.clip(wanted, floor, ceiling)
 
@@ -143,7 +148,7 @@ def first_extent(search: ControlSearch, wanted: Box, whole: tuple[WholeAxis | No
     base = jnp.where(jnp.isfinite(floor), floor, wanted[0])
     decades = 10.0 ** -np.arange(2, 15 if dtype == jnp.float64 else 7)
     heights = (wanted[1] - base)[:, None] * jnp.asarray(np.append(decades, 0), dtype)
-    seen = jax.vmap(jax.vmap(look, (None, 0)))(axes, base[:, None] + heights)
+    seen = computed_once(jax.vmap(jax.vmap(look, (None, 0)))(axes, base[:, None] + heights))
     changes = jnp.abs(jnp.diff(seen[:, :-1, 0], axis=1))
     steep = (changes[:, 1:] > 0.17 * changes[:, :-1]) & (changes[:, 1:] > 1e-4 * changes[:, :1])
     steep &= changes[:, 1:] > 100 * jnp.finfo(dtype).eps * jnp.abs(seen[:, :1, 0])
@@ -154,8 +159,9 @@ def first_extent(search: ControlSearch, wanted: Box, whole: tuple[WholeAxis | No
     wanted = wanted.at[0].set(jnp.where(raised, base + 1e-3 * width, wanted[0]))
     depths = jnp.where(wanted[0] > base, (wanted[0] - base) / 16, deepest)
     margins = jnp.stack([width, width]) * (3 if continuous.sum() == 1 else 0.5)
-    return Extent(
-        wanted, limits, margins, singular, depths, jnp.minimum(deepest, depths), grounded, whole
+    deepest = jnp.minimum(deepest, depths)
+    return computed_once(
+        Extent(wanted, limits, margins, singular, depths, deepest, grounded, whole)
     )
 
 
@@ -170,6 +176,7 @@ class Trial(NamedTuple):
     """
 
     extent: Extent
+    grid: SplineGrid
     widening: Scalar
     solved: Solved
     leaked: Scalar
@@ -186,6 +193,18 @@ def resampled(solved: Solved, source: SplineGrid, target: SplineGrid) -> Nodal:
     return source.evaluate(source.fit(solved.values, solved.sharp), target.nodes())
 
 
+def guess_from(
+    solved: Solved, source: SplineGrid, target: SplineGrid
+) -> tuple[Scalar, Nodal, Array]:
+    """The level, the values and the controls at another grid's nodes, roughly."""
+    found = solved.found[0]
+    controls = jnp.zeros((target.size, *found.shape[1:]), found.dtype)
+    if found.ndim > 1:
+        moved = lambda control: source.evaluate(source.fit(control, False), target.nodes())
+        controls = jax.vmap(moved, 1, 1)(found)
+    return solved.level, resampled(solved, source, target), controls
+
+
 def run_trials(
     bellman: Bellman, extent: Extent, periods: int | None, max_steps: int, goal: Scalar
 ) -> Trial:
@@ -199,7 +218,7 @@ def run_trials(
         now = on_grid(bellman, extent, shape, widening)
         wanted = extent.marks(now.grid)
         if periods is None:
-            guess = last.solved.level, resampled(last.solved, last.extent.grid(shape), now.grid)
+            guess = guess_from(last.solved, last.grid, now.grid)
             guess = jax.tree.map(
                 lambda part: jnp.where(jnp.isfinite(guess[1]).all(), part, 0), guess
             )
@@ -219,12 +238,14 @@ def run_trials(
         following = dataclasses.replace(extent, margins=margins, depths=depths)  # pyright: ignore
         loosening = (cramped > goal) & (widening < _MOST_WIDENING)
         again = (leaking.any() | loosening | ~finite) & (count + 1 < _MOST_PASSES)
-        trial = Trial(extent, widening, solved, leaks.sum(), cramped, blocked, leaking.any())
+        trial = Trial(
+            extent, now.grid, widening, solved, leaks.sum(), cramped, blocked, leaking.any()
+        )
         return trial, following, jnp.where(loosening, 16 * widening + 4, widening), count + 1, again
 
     zero, no, nodes = jnp.zeros((), dtype), jnp.array(False), bellman.grid.size
     controls = jnp.zeros((periods or 1, nodes, *bellman.problem.control_shape), dtype)
-    coefficients = bellman.grid.fit(jnp.zeros(nodes, dtype), False)
+    coefficients = jnp.zeros(bellman.grid.coefficients, dtype)
     continuation = Continuation(
         jnp.zeros(periods or 1, dtype), jnp.tile(coefficients, (periods or 1, 1)), periods is None
     )
@@ -240,7 +261,8 @@ def run_trials(
         no,
         jnp.array(0),
     )
-    start = Trial(extent, zero, nothing, zero, zero, zero, no), extent, zero, jnp.array(0), ~no
+    start = Trial(extent, bellman.grid, zero, nothing, zero, zero, zero, no)
+    start = start, extent, zero, jnp.array(0), ~no
     return jax.lax.while_loop(lambda carry: carry[-1], one_pass, start)[0]
 
 
@@ -259,6 +281,7 @@ def _audit(
         wanted / wanted.sum() / jnp.maximum(jnp.abs(whole_values), usual_size(whole_values, wanted))
     )
     pace = 1 - bellman.discount_factor + (0 if periods is None else 1 / periods)
+    shape = bellman.problem.state_shape
     # A policy that is hemmed in need not touch the end itself.
     outskirts = 0.8 * ends + 0.2 * extent.wanted
     low = jnp.where(extent.singular, extent.limits[0] + 2 * extent.depths, outskirts[0])
@@ -266,8 +289,8 @@ def _audit(
 
     def owed(now: Bellman, visits: Nodal, controls: Array, hopeless: Array) -> tuple:
         points, chances = jax.vmap(now.outcomes)(states, controls)
-        slack = 1e-6 * extent.widths * ~extent.singular
-        beyond = jnp.stack([points < ends[0] - slack, points > ends[1] + slack], 2)
+        slack = 1e-6 * extent.widths * (closed | ~extent.singular)
+        beyond = jnp.stack([points < ends[0] - slack[0], points > ends[1] + slack[1]], 2)
         leaving = pace * near + jnp.sum(chances[..., None, None] * beyond, 1)
         cramped = jax.vmap(now.is_cramped)(states, controls)
         blocked = hopeless | jax.vmap(now.is_stuck)(states)
@@ -275,6 +298,10 @@ def _audit(
             # A least consumption of 1e-6, say, is there to keep a logarithm finite, and no more.
             broken = lambda x, u: jnp.any(now.steered(x) & (now.excess(x, u) > 1e-5))
             blocked |= jax.vmap(broken)(states, controls)
+        if gives(now.problem, "feasible_controls") and not gives(now.problem, "state_limits"):
+            # The grid may stop where the feasible controls run out, but noise need not.
+            barred = jax.vmap(jax.vmap(now.is_barred))(points.reshape(*chances.shape, *shape))
+            blocked = jnp.maximum(blocked, jnp.sum(chances * barred * beyond.any((2, 3)), 1))
         weights = visits * sizes
         leaks = jnp.where(closed, 0, jnp.sum(weights[:, None, None] * leaving, 0))
         return leaks, pace * jnp.sum(weights * cramped), jnp.sum(weights * blocked)

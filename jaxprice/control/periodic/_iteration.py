@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics._implicit import implicit, without_gradient
 from ..._numerics._krylov import solve_near_identity
-from ..._numerics._lyapunov import matmul
 from .._accuracy import usual_size
 from .._solution import Scalar
 from ._bellman import Bellman, Coefficients, Moves, Nodal
@@ -86,11 +85,9 @@ class System(NamedTuple):
         grid = self.bellman.grid
         if grid.size <= _MOST_DENSE:
             identity = jnp.eye(grid.size, dtype=target.dtype)
-            fitting = jax.vmap(grid.fit, (0, None), 1)(identity, self.sharp)
-            index, weight = map(jnp.stack, zip(*self.moves.terms, strict=True))
-            moves = jnp.zeros(fitting.T.shape, target.dtype)
-            moves = moves.at[jnp.arange(grid.size)[:, None], index].add(weight * self.moves.chances)
-            matrix = identity - self.bellman.discount_factor * matmul(moves, fitting)
+            moves = jnp.zeros((grid.size, grid.coefficients), target.dtype)
+            moves = jax.vmap(lambda row, *terms: row.at[terms[0]].add(terms[1]))(moves, *self.moves)
+            matrix = identity - self.bellman.discount_factor * grid.on_values(moves, self.sharp)
             # In units of each node's size, so that a pole at a floor cannot mislead the pivoting.
             matrix = jnp.where(self.anchor, 1, matrix) * sizes / sizes[:, None]
             if transpose:
@@ -124,15 +121,16 @@ def sizes_of(values: Nodal, wanted: Array) -> Nodal:
 def iterate_policies(
     bellman: Bellman,
     wanted: Array,
-    guess: tuple[Scalar, Nodal],
+    guess: tuple[Scalar, Nodal, Array],
     sharp: Any,
     max_steps: int,
     accuracy: float,
 ) -> Solved:
-    """From a `guess` at the level and the values, until a step is below `accuracy`.
+    """From a `guess` at the level, the values and the controls, until a step is below `accuracy`.
 
     The monotone iteration always converges. Its answer starts the accurate one, and is finished
-    instead if that does not converge too.
+    instead if that does not converge too. A search over several controls is hasty until the value
+    has nearly settled.
     """
     frozen, guess = without_gradient((bellman, guess))
     grid, anchor = frozen.grid, anchor_of(frozen, wanted)
@@ -142,7 +140,8 @@ def iterate_policies(
     def improve(last: dict[str, Array]) -> dict[str, Array]:
         (relative, flow), sharp = split(last["unknowns"], anchor), last["stage"] == 1
         following = grid.fit(relative, sharp)
-        found = frozen.sweep(following, last["found"])
+        slack = accuracy / 10 * (interest * sizes_of(relative, wanted) + jnp.abs(flow))
+        found = frozen.sweep(following, last["found"], slack, last["hasty"])
         worths, controls, hopeless = frozen.backed_up(following, found)
         system = System(frozen, frozen.moves(controls, following), sharp, anchor)
         sizes = sizes_of(worths, wanted) + jnp.abs(flow)
@@ -151,7 +150,9 @@ def iterate_policies(
         settled = step <= jnp.where(stage == 0, max(accuracy, 1e-3), accuracy)
         # A search's own rounding may keep the last digits moving.
         settled |= (step < 30 * accuracy) & (step > last["step"] / 2)
+        settled &= (stage == 0) | ~last["hasty"]
         failed = sharp & ~settled & ((count >= _MOST_SHARP_STEPS) | ~jnp.isfinite(step))
+        closing = (stage > 0) & ((step < 0.01) | (count >= _MOST_SHARP_STEPS // 3))
         onward = ((stage == 0) & (settled | (2 * count >= max_steps))) | failed
         unknowns = jnp.where(failed, last["monotone"], last["unknowns"] + change)
         return {
@@ -160,6 +161,7 @@ def iterate_policies(
             "found": found,
             "controls": controls,
             "hopeless": hopeless,
+            "hasty": last["hasty"] & ~closing,
             "stage": stage + onward,
             "count": jnp.where(onward, 0, count),
             "steps": last["steps"] + 1,
@@ -167,13 +169,13 @@ def iterate_policies(
             "settled": settled & (stage > 0),
         }
 
-    level, values = guess
+    level, values, controls = guess
     shift = jnp.sum(values, where=anchor)
     first = jnp.where(anchor, (level + shift) * jax.lax.stop_gradient(interest), values - shift)
-    controls = jnp.zeros(values.shape + bellman.problem.control_shape, values.dtype)
     start = {"unknowns": first, "monotone": first, "found": controls, "controls": controls}
     start |= {
         "hopeless": values != values,
+        "hasty": jnp.array(bool(bellman.problem.control_shape) and bellman.controls is None),
         "stage": jnp.asarray(sharp, int),
         "settled": jnp.array(False),
     }
@@ -210,7 +212,7 @@ def recurse(bellman: Bellman, wanted: Array, periods: int) -> Solved:
         (level, values, guesses), now = carry, bellman.at(period)
         middle = jnp.sum(values, where=anchor)
         following = now.grid.fit(values - middle, True)
-        found = now.sweep(following, guesses)
+        found = now.sweep(following, guesses, 1e-9 * sizes_of(values - middle, wanted))
         values, controls, hopeless = now.backed_up(following, found)
         earlier = now.discount_factor * (level + middle), values, found
         return earlier, (level + middle, following, found, controls, hopeless)

@@ -19,7 +19,7 @@ def test_two_incomes_and_a_borrowing_limit():
     # The third income does not exist, and must cost no iterations.
     solver, states = jp.FiniteDifference(nodes=(1024, 3)), np.array([[0.0, 0.0], [0.0, 1.0]])
     solution, values, consumption = outcome(classics.Huggett(), solver, states)
-    assert solution.result == jp.RESULTS.successful and solution.stats["steps"] < 30
+    assert solution.result == jp.RESULTS.successful and solution.stats["steps"] < 10, solution.stats
     assert_allclose(values, [-135.205, -133.533], rtol=1e-5)
     assert_allclose(consumption, [0.15413, 0.15914], rtol=1e-4)
 
@@ -68,6 +68,14 @@ def test_liquidation_under_a_steep_penalty():
     solver = jp.FiniteDifference(nodes=128, time_steps=200)
     solution, value, _ = outcome(classics.Liquidation(), solver, 1e5, horizon=5.0)
     assert solution.result == jp.RESULTS.successful and value == pytest.approx(-15095, rel=3e-4)
+
+
+def test_merton_with_a_horizon_and_two_controls():
+    merton, wealth = classics.Merton(0.5, 0.05, 0.2, 0.1, (0.5, 4.0)), np.array([0.5, 1.0, 4.0])
+    solver = jp.FiniteDifference(nodes=256, time_steps=48, candidates=8)
+    values, shares = solved(merton, solver, wealth, 5.0)
+    assert_allclose(values, merton.exact(wealth, 5.0), rtol=5e-4)
+    assert_allclose(shares[:, 0], 0.05 / (0.5 * 0.2**2), rtol=5e-3)
 
 
 def test_a_floor_that_binds_is_honoured_by_the_solver_and_the_simulator():

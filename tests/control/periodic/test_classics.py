@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import jaxprice as jp
 from experiments import _classics as classics
+from experiments import _further_classics as further
 from tests.control.helpers import outcome, quickly, solved
 
 
@@ -24,10 +25,28 @@ from tests.control.helpers import outcome, quickly, solved
     ids=lambda case: type(case).__name__ if isinstance(case, jp.AbstractPeriodicProblem) else "",
 )
 def test_known_answers(problem, state, value, control):
-    small = jp.DynamicProgramming(nodes=(24, 16), candidates=12, tolerance=0.05)
+    small = jp.DynamicProgramming(nodes=(24, 16), candidates=12)
     found = solved(problem, small if problem.state_shape else None, state)
     assert found[0] == pytest.approx(value, rel=2e-4)
     assert_allclose(found[1], control, rtol=2e-3)
+
+
+def test_a_floor_is_found_where_the_feasible_controls_run_out():
+    class Spoiling(further.Slices):
+        spoilage: float = 0.0
+
+        def transition(self, state, control, noise):
+            return state - control - self.spoilage * (noise > 2)
+
+    cakes = np.array([0.01, 1.0, 2.0])
+    assert_allclose(solved(Spoiling(), None, cakes)[0], Spoiling().exact(cakes), rtol=1e-6)
+    assert outcome(Spoiling(spoilage=0.1), None, cakes)[0].result == jp.RESULTS.infeasible
+
+
+def test_a_pole_is_a_floor_though_all_is_finite_beyond_it():
+    problem, wealth = further.Lifetime(), np.array([0.5, 1.0, 5.0])
+    values, _ = solved(problem, jp.DynamicProgramming(candidates=8), wealth, 10)
+    assert_allclose(values, problem.exact(wealth, 10), rtol=1e-4)
 
 
 def test_a_step_in_the_noise_that_the_quadrature_misses_is_reported():
