@@ -165,7 +165,7 @@ def costly_stock():
     rows.append(
         ["no stock", *(f"{price:.4f}" for price in free), f"{100 * (free[1] / free[0] - 1):.1f}"]
     )
-    for holding, noise in [(0.05, 1.0), (0.05, 4.0)]:
+    for holding, noise in [(0.05, 1.0), (0.05, 4.0), (0.3, 1.0)]:
         prices = []
         for variance in (0.0, VARIANCE):
             shop = jp.InventoryMarket(review(variance), holding, 4 * holding, noise)

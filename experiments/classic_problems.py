@@ -6,10 +6,13 @@ in one parameter, is set against central differences. The script fails if any is
 
 import dataclasses
 import sys
+import time
 from typing import Any, NamedTuple
 
 import _classics as classics
+import _further_classics as further
 import jax
+import jax.numpy as jnp
 import numpy as np
 from _common import parser, print_table
 
@@ -25,6 +28,12 @@ class Case(NamedTuple):
     values: list
     controls: list | None = None
     horizon: float | None = None
+
+
+def by_formula(problem, parameter, states, horizon=None):
+    ending = () if horizon is None else (horizon,)
+    values = [problem.exact(state, *ending) for state in states]
+    return Case(problem, parameter, states, values, horizon=horizon)
 
 
 MERTON = classics.Merton(2.0, 0.05, 0.2, 0.1, (0.5, 4.0))
@@ -57,7 +66,18 @@ CASES = {
         classics.Ramsey(), "discount_rate", [RAMSEY], [-20 / (RAMSEY**0.3 - 0.05 * RAMSEY)]
     ),
     "Sethi": Case(classics.Sethi(), "discount_rate", [0.5], [SETHI / 2 + SETHI**2 / 0.4]),
-    "Merton with a horizon": Case(MERTON, "premium", [1], [MERTON.exact(1.0, 5.0)], horizon=5.0),
+    "Merton with a horizon": by_formula(MERTON, "premium", [1, 0.5, 4], 5.0),
+    "Bass diffusion": by_formula(further.Bass(), "imitation", [0, 0.5, 0.9]),
+    "Growth with no limits": by_formula(further.Crusoe(), "share", [0.2, 0.05, 0.5]),
+    "Exhaustible resource": by_formula(further.Mine(), "discount_rate", [1, 0.01, 9]),
+    "Fishery": by_formula(further.Fishery(), "discount_rate", [0.1, 0.45, 0.9]),
+    "Option to invest": by_formula(further.Project(), "volatility", [1, 0.3, 2]),
+    "Market making": by_formula(further.Dealer(), "risk", [0, -5, 2], 2.0),
+    "Speed of a queue": by_formula(further.Queue(), "arrivals", [0, 3, 10]),
+    "Cake to the last crumb": by_formula(further.Slices(), "discount_rate", [1, 0.01, 2]),
+    "Lifetime portfolio": by_formula(further.Lifetime(), "premium", [1, 0.5, 5], 10),
+    "Engine replacement": by_formula(further.Engine(), "price", [0, 20, 60]),
+    "Investment with a kink": by_formula(further.Adjuster(), "earnings", [1, 0, 5]),
 }
 
 
@@ -90,13 +110,50 @@ def measure(case):
     )
 
 
+def merton_on_a_floor():
+    result = jp.solve(classics.Investor(), throw=False).result
+    return f"infeasible: {result == jp.RESULTS.infeasible}", result == jp.RESULTS.infeasible
+
+
+def hessian():
+    """Of the value of growth with no limits, in its two parameters."""
+
+    def exact(parameters):
+        share, factor = parameters[0], jnp.exp(-parameters[1])
+        saved = factor * share
+        level = jnp.log(1 - saved) + saved / (1 - saved) * jnp.log(saved)
+        return level / (1 - factor) + share / (1 - saved) * jnp.log(0.2)
+
+    value = lambda parameters: jp.solve(further.Crusoe(*parameters), throw=False).value(0.2)
+    at, start = np.array([0.36, 0.05]), time.process_time()
+    found = np.asarray(jax.jit(jax.hessian(value))(at))
+    taken, error = time.process_time() - start, np.abs(found / jax.hessian(exact)(at) - 1).max()
+    return f"off by {error:.0e}, in {taken:.0f} CPU seconds with compiling", error < TARGET
+
+
+def simulated_gradient():
+    """In the start, of a held price's profit, where paths touch a square-root boundary."""
+    market = jp.ReferencePriceMarket(jp.LinearDemand(10.0, 8.0, 5.0), 0.5, 1.5, 0.01)
+    options = {"paths": 10_000, "key": jax.random.key(0), "scheme": jp.Euler()}
+    profits = lambda start: jp.simulate(market, lambda _: 0.3, start, 4.0, 0.05, **options).reward
+    found, exact = jp.mean_gradient(profits, 1.0), -1.5 * np.expm1(-4 * 0.51) / 0.51
+    text = f"{found.estimate:.3f} ± {found.standard_error:.3f}, against {exact:.3f}"
+    return text, abs(found.estimate - exact) < 4 * found.standard_error < exact / 10
+
+
+OTHERS = {
+    "Merton on a floor": merton_on_a_floor,
+    "Hessian": hessian,
+    "Simulated gradient": simulated_gradient,
+}
+
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("names", nargs="*", help="only the problems whose names start so")
     options = options.parse_args()
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", options.quick)
-    wanted = tuple(options.names) or ("Investment" if options.quick else "")
+    wanted = tuple(options.names) or ("Engine" if options.quick else "")
     rows, missed = [], []
     for name in (name for name in CASES if name.startswith(wanted)):
         errors = measure(CASES[name])
@@ -104,4 +161,8 @@ if __name__ == "__main__":
         print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
         missed += [name] * bool(np.nanmax(errors) > TARGET or np.isnan(errors[-1]))
     print_table(["Problem", "Value", "`value_error`", "Control", "Gradient"], rows)
+    for name in (name for name in OTHERS if name.startswith(wanted)):
+        text, right = OTHERS[name]()
+        print(f"{name}: {text}", flush=True)
+        missed += [name] * (not right)
     sys.exit(f"Off by over {TARGET}: {', '.join(missed)}" if missed else 0)

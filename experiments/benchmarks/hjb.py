@@ -67,7 +67,7 @@ def our_values(parameters, solver, symmetric=False):
 @functools.partial(jax.jit, static_argnums=2)
 def batch(markets, solver, symmetric=False):
     # In chunks whose working arrays stay in the processor's cache.
-    return jax.lax.map(lambda row: our_values(row, solver, symmetric), markets, batch_size=50)
+    return jax.lax.map(lambda row: our_values(row, solver, symmetric), markets, batch_size=125)
 
 
 def scipy_size(sample, exact, accuracy, top):
@@ -125,7 +125,7 @@ def run(options):
     fine = lambda nodes: np.array([CubicSpline(*scipy_values(r, nodes))(STATES) for r in sample])
     exact = (4 * fine(16001) - fine(8001)) / 3
     differences = [jp.FiniteDifference(nodes=nodes) for nodes in (144, 160, 256)]
-    yield compare("Finite differences, loss averse", differences, 1e-5, 5, markets, exact)
+    yield compare("Finite differences, loss averse", differences, 1e-5, 8, markets, exact)
     if options.quick:
         return
     even = markets[:, [0, 2, 2, 3, 4]]

@@ -4,8 +4,10 @@ Each side climbs a ladder of grids until its value is within the target of a muc
 mdpax, if it is installed, iterates values on quantecon's grid.
 """
 
+import functools
 import importlib.util
 import itertools
+import time
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +24,9 @@ FACTOR, STOCKS, REFERENCES, PRICES = 0.9, (-3.0, 8.0), (4.0, 8.0), (4.0, 8.0)
 STATES = np.array(list(itertools.product([-2.0, 0.9, 4.0, 7.0], [4.5, 5.8, 7.5])))
 SHOCKS, CHANCES = np.polynomial.hermite_e.hermegauss(5)
 CHANCES /= CHANCES.sum()
+TARGETS = 1e-4, 1e-5
+OUR_SIZES = (12, 8), (16, 8), (20, 10), (28, 14), (40, 20)
+THEIR_SIZES = (23, 9, 21), (34, 9, 31), (45, 13, 41), (56, 13, 41), (67, 17, 61), (89, 21, 81)
 
 
 def sales(reference, price):
@@ -130,42 +135,48 @@ def mdpax_solve(sizes, accuracy):
 def run(options):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", options.quick)
-    problem, target = PriceAndStock(), 1e-3 if options.quick else 1e-4
+    problem = PriceAndStock()
     sized = lambda nodes: jp.DynamicProgramming(
         nodes=nodes, candidates=8, quadrature=5, tolerance=0.05
     )
-    finest = sized((16, 8)) if options.quick else jp.DynamicProgramming(nodes=(64, 32))
+    finest = sized(OUR_SIZES[0]) if options.quick else jp.DynamicProgramming(nodes=(64, 32))
     truth = np.asarray(jp.solve(problem, finest).value(STATES))
     error = lambda values: float(np.abs(values / truth - 1).max())
 
-    for nodes in ((16, 8), (20, 10), (28, 14), (40, 20)):
-        solver = sized(nodes)
-        ours = error(jp.solve(problem, solver).value(STATES))
-        if ours <= target:
-            break
-    our_time = seconds(lambda: jp.solve(problem, solver), repeats=1 if options.quick else 7)
+    @functools.cache
+    def ours(nodes):
+        solution = jp.solve(problem, sized(nodes), throw=False)
+        return error(solution.value(STATES)) if solution.result == jp.RESULTS.successful else 1
 
-    for sizes in ((23, 9, 21), (34, 9, 31), (45, 13, 41), (67, 17, 61), (89, 21, 81)):
+    @functools.cache
+    def theirs(sizes):
         model, axes = discrete_model(*sizes)
         values = model.solve("policy_iteration").v.reshape(sizes[:2])
-        theirs = error(RegularGridInterpolator(axes, values)(STATES))
-        if theirs <= target:
-            break
-    methods = "policy_iteration", "modified_policy_iteration"
-    solving = min(seconds(lambda method=method: model.solve(method).v) for method in methods)
-    building = seconds(lambda: discrete_model(*sizes)[1], repeats=1, warm_up=False)
-    yield Row(
-        "Price and stock: error in the value",
-        f"{ours:.0e} on {nodes} nodes, against {theirs:.0e} on {sizes}",
-    )
-    yield speedup("Price and stock against `DiscreteDP`, solving alone", our_time, solving, 10)
-    yield speedup("The same, with the building of its matrix", our_time, solving + building, 10)
-    if importlib.util.find_spec("mdpax") and not options.quick:
-        solve = mdpax_solve(sizes, target * truth.min())
-        theirs = error(RegularGridInterpolator(axes, solve())(STATES))
-        taken = seconds(solve, repeats=1, warm_up=False)
-        measured = f"{taken / our_time:,.0f}x ({taken:.3g} s), at an error of {theirs:.0e}"
-        yield Row("Against mdpax's value iteration", measured)
+        return error(RegularGridInterpolator(axes, values)(STATES))
+
+    for target in (1e-3,) if options.quick else TARGETS:
+        # If no size is enough, the largest stands in, and the first row says so.
+        nodes = next((nodes for nodes in OUR_SIZES if ours(nodes) <= target), OUR_SIZES[-1])
+        sizes = next((sizes for sizes in THEIR_SIZES if theirs(sizes) <= target), THEIR_SIZES[-1])
+        solve = functools.partial(jp.solve, problem, sized(nodes))
+        our_time = seconds(solve, repeats=1 if options.quick else 15)
+        start, (model, axes) = time.perf_counter(), discrete_model(*sizes)
+        building, methods = time.perf_counter() - start, ("", "modified_")
+        solving = min(
+            seconds(lambda way=way, model=model: model.solve(f"{way}policy_iteration").v)
+            for way in methods
+        )
+        name = f"Price and stock to {target:.0e}"
+        errors = f"{ours(nodes):.0e} on {nodes} nodes, against {theirs(sizes):.0e} on {sizes}"
+        yield Row(f"{name}: error in the value", errors)
+        yield speedup(f"{name} against `DiscreteDP`, solving alone", our_time, solving, 10)
+        yield speedup("The same, with the building of its matrix", our_time, solving + building, 10)
+        if importlib.util.find_spec("mdpax") and target == TARGETS[0]:
+            solve = mdpax_solve(sizes, target * truth.min())
+            missed = error(RegularGridInterpolator(axes, solve())(STATES))
+            taken = seconds(solve, repeats=1, warm_up=False)
+            measured = f"{taken / our_time:,.0f}x ({taken:.3g} s), at an error of {missed:.0e}"
+            yield Row("Against mdpax's value iteration", measured)
 
 
 if __name__ == "__main__":
