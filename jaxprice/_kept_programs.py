@@ -47,7 +47,11 @@ def already_traced(function: Callable[[Any], Any], example: Any, signature: str)
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             program = pickle.loads(stored[32:])
     if program is None:
-        traced = jax.export.export(jax.jit(function), platforms=["cpu"])(example)
+        try:
+            traced = jax.export.export(jax.jit(function), platforms=["cpu"])(example)
+        except (ValueError, NotImplementedError):
+            # JAX exports no call to Python, and only some calls to its own libraries.
+            return None
         # Its derivative is a closure, which cannot be stored.
         program = dataclasses.replace(traced, _get_vjp=None)
         with contextlib.suppress(InputError), atomic_writer(path) as stream:

@@ -190,5 +190,11 @@ def test_progress_is_reported(histories):
     assert calls == [(3, 6), (6, 6)]
 
 
+def test_a_large_catalogue_takes_its_steps_in_another_order_to_the_same_end(histories, monkeypatch):
+    small = jp.calibrate(sales(histories))
+    monkeypatch.setattr("jaxprice.calibration._calibrate._LARGE_CATALOGUE", 0)
+    assert jp.calibrate(sales(histories)).to_polars().equals(small.to_polars())
+
+
 def test_one_long_series_does_not_pad_a_catalogue():
     assert padded_shapes([120] * 2000 + [3000], None) == [(128, 16)] * 2000 + [(3072, 1)]

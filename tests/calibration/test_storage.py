@@ -1,5 +1,7 @@
 import json
 import zipfile
+from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -36,6 +38,30 @@ def test_a_fit_comes_back_whole(saved, tmp_path):
     assert (tmp_path / "again").read_bytes() == saved[1].read_bytes()
     assert fit.to_polars().equals(jp.calibrate(saved[0]).to_polars())
     assert jp.forecast(tmp_path / "again").rows == jp.forecast(fit).rows
+
+
+def test_a_stored_fit_of_format_1_opens_whole(tmp_path):
+    def records(node):
+        """The type and the field of every stored value."""
+        if isinstance(node, list) and node[:1] == ["record"]:
+            yield from ((node[1], field) for field in node[2])
+        for part in node.values() if isinstance(node, dict) else node:
+            yield from records(part) if isinstance(part, list | dict) else ()
+
+    def stored(path):
+        with zipfile.ZipFile(path) as archive:
+            return Counter(records(json.loads(archive.read("jaxprice-fit.json"))))
+
+    sample = Path(__file__).parents[1] / "files" / "shop_v1.fit"
+    fit = jp.load_fit(sample)
+    jp.save_fit(tmp_path / "again.fit", fit)
+    assert stored(sample) <= stored(tmp_path / "again.fit") and len(stored(sample)) > 150
+    assert fit.priced_with("Tea") == ("Café", "Tea")
+    assert fit.sales.series[1].units[:3].tolist() == [406, 839, 423]
+    assert fit["Tea"].parameters["slope"] == pytest.approx((2.0429736, 0.0542416), rel=1e-6)
+    coming = [row.units for row in jp.forecast(fit, periods=1)]
+    assert coming == pytest.approx([19.16, 366.0], rel=0.02)
+    assert all(own.backtest.error < 0.5 for own in fit)
 
 
 def test_a_cost_can_be_given_later_but_not_a_column(saved, capsys):

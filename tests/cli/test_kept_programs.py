@@ -63,6 +63,16 @@ def test_a_damaged_entry_is_replaced(new_run, tmp_path):
         assert [new_run(), new_run()] == [True, False]
 
 
+def test_a_program_that_cannot_be_kept_still_runs(new_run, monkeypatch, tmp_path):
+    def calls_back(*_):
+        jax.debug.callback(lambda: None)
+        return jax.numpy
+
+    monkeypatch.setattr(_level_filter, "namespace", calls_back)
+    new_run()
+    assert not list(tmp_path.iterdir())
+
+
 def test_only_the_librarys_own_functions_with_plain_arguments_have_a_name():
     assert _kept_programs._name(partial(_sequence, most_free=4))
     unnamed = lambda x: x, jax.vmap(noise_size), np.negative, partial(noise_size, tilt=PRICES)
