@@ -124,9 +124,8 @@ def price_test_facts():
 
 
 def command_facts():
-    commands = {
-        name: _main.app[name] for name in ("demo", "recommend", "forecast", "fit", "reprice")
-    }
+    names = "demo", "recommend", "forecast", "fit", "reprice", "check-device"
+    commands = {name: _main.app[name] for name in names}
     commands |= {
         f"price-test {name}": _main.app["price-test"][name] for name in ("design", "result")
     }
@@ -135,6 +134,8 @@ def command_facts():
             yield from (f"flag {command} {n}" for n in argument.names if re.match("--", n))
     yield from (f"csv {name}" for name in demo_outputs()["advice"].splitlines()[0].split(","))
     yield from price_test_facts()
+    checked = _output("check-device", "--device", "cpu:1", "--only", "learn", "--json")
+    yield from _keys("json check-device", json.loads(checked))
     for command in ("recommend", "forecast", "reprice"):
         yield from _keys(f"json {command}", json.loads(demo_outputs()[command]))
 
@@ -151,4 +152,5 @@ if __name__ == "__main__":
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 4)
     PINNED.write_text("\n".join(sorted(pinned() | current())) + "\n")

@@ -127,7 +127,7 @@ def sampler(quick):
     yield Row("The same, in sweeps a second", ratio(ours, together))
 
 
-def slsqp(sensitivity, goal, rng):
+def slsqp(sensitivity, goal, seed):
     """The seconds and the starts that SLSQP needs to earn `goal`, or at most 200 starts.
 
     It has exact gradients and scaled variables, and is told when to stop. Its first start is the
@@ -144,7 +144,7 @@ def slsqp(sensitivity, goal, rng):
         return -worth @ demand, -(27.5 * weights * demand + worth @ slopes)
 
     options = {"jac": True, "method": "SLSQP", "bounds": [(-1, 1)] * 30, "constraints": limits}
-    best, starts, begun = 0.0, 0, time.perf_counter()
+    best, starts, rng, begun = 0.0, 0, np.random.default_rng(seed), time.perf_counter()
     while best < goal and starts < 200:
         found = minimize(loss, rng.uniform(-1, 1, 30) * (starts > 0), **options)
         is_feasible = (rows @ found.x + room).min() > -1e-6
@@ -156,9 +156,10 @@ def plans(quick):
     for name, swing in [("Concave", 0.25), ("Non-concave", 1.0)]:
         sensitivity = 2 + swing * np.sin(np.arange(31, 61))
         market = ln.Monopoly(sensitivity, np.full(5, 57.5), 10, 210, (30, 85), 0.01)
-        revenue, rng = float(ln.plan(market).revenue), np.random.default_rng(0)
+        revenue = float(ln.plan(market).revenue)
         ours, goal = seconds(lambda market=market: ln.plan(market), 10), revenue * (1 - 1e-6)
-        runs = [slsqp(sensitivity, goal, rng) for _ in range(1 if quick else 9)]
+        seeds = range(1 if quick else 5)
+        runs = [min(slsqp(sensitivity, goal, seed) for _ in range(3)) for seed in seeds]
         theirs, starts, earned = np.median(runs, axis=0)
         name, measured = f"{name} plan, against SLSQP to the same revenue", ratio(ours, theirs)
         if earned < goal:

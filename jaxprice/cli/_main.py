@@ -10,6 +10,7 @@ from cyclopts import App, CycloptsError, Parameter
 from .._errors import InputError
 from .._text import printable
 from .._version import __version__
+from ._check_device import check_device
 from ._demo import demo
 from ._fit import fit
 from ._forecast import forecast
@@ -26,7 +27,7 @@ app = App(
     default_parameter=Parameter(negative=()),
     help_format="markdown",
 )
-for _command in (demo, recommend, forecast, fit, reprice, price_test):
+for _command in (demo, recommend, forecast, fit, reprice, price_test, check_device):
     app.command(_command)
 
 
