@@ -166,8 +166,12 @@ _program = cache(_Program)
 
 @cache
 def quick_compile_options() -> dict[str, Any]:
+    return known_options(_QUICK_COMPILE)
+
+
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
     """Those of the options that this release of XLA has."""
-    return {name: value for name, value in _QUICK_COMPILE.items() if _is_option(name, value)}
+    return {name: value for name, value in options.items() if _is_option(name, value)}
 
 
 def _is_option(name: str, value: Any) -> bool:

@@ -94,7 +94,7 @@ def learn_from_logs(market_size, logs, periods):
 
 
 def run(options):
-    yield from compare(100, 5 if options.quick else 200)
+    yield from compare(100, 5 if options.quick else 500)
     if not options.quick:
         yield from compare(1000, 7)
     size = 1000 if options.quick else 10_000

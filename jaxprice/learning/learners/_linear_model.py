@@ -1,15 +1,13 @@
 """A sensitivity that follows a linear model: its filter, smoother and path sampler."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..._numerics._kalman import Belief, log_density, predict, update
-from ..._numerics._loops import steps_in_a_turn
+from ..._numerics._loops import scan
 from ._series import Series
 
 Path = Float[Array, " day"]
@@ -28,10 +26,6 @@ class LinearModel(NamedTuple):
         return predict(belief, lambda state: self.persistence * state, self.state_variance)
 
 
-def _over_days(step: Callable, start: Any, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:
-    return lax.scan(step, start, inputs, reverse=reverse, unroll=steps_in_a_turn(16))
-
-
 def _filter(model: LinearModel, gaps: Path, changes: Path) -> tuple[Belief, Belief]:
     """The belief after the last day, and on the eve of each."""
 
@@ -40,7 +34,7 @@ def _filter(model: LinearModel, gaps: Path, changes: Path) -> tuple[Belief, Beli
         ahead = model.next_day(belief)
         return update(ahead, gap, change - gap * ahead.mean, model.observation_variance)[0], belief
 
-    return _over_days(day, Belief(model.prior_mean, model.prior_variance), (gaps, changes))
+    return scan(day, Belief(model.prior_mean, model.prior_variance), (gaps, changes))
 
 
 def run_filter(model: LinearModel, gaps: Path, changes: Path) -> Belief:
@@ -76,7 +70,7 @@ def _run_backwards(offsets: Path, gains: Path) -> Path:
         value = terms[0] + terms[1] * later
         return value, value
 
-    return _over_days(day, jnp.zeros_like(offsets[0]), (offsets, gains), reverse=True)[1]
+    return scan(day, jnp.zeros_like(offsets[0]), (offsets, gains), reverse=True)[1]
 
 
 def smooth(model: LinearModel, filtered: Belief) -> Belief:
@@ -97,4 +91,4 @@ def sample_path(model: LinearModel, gaps: Path, changes: Path, normals: Path) ->
 
     last, earlier = _filter(model, gaps, changes)
     end = last.mean + jnp.sqrt(last.covariance) * normals[-1]
-    return jnp.append(*_over_days(day, end, (earlier, normals[:-1]), reverse=True))
+    return jnp.append(*scan(day, end, (earlier, normals[:-1]), reverse=True))

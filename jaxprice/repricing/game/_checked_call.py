@@ -6,7 +6,7 @@ take to call, so the checks travel as one array and are unpacked only when one h
 
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import cache
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -16,7 +16,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._arrays import is_traced
+from ..._catalogue import known_options, on_cpu
 from ..._checks import Check, enforce, finite, first_failure
+from ..._compiling import is_transformed
 from ..._errors import InputError
 from ..._results import RESULTS
 from ._duopoly import Duopoly, RandomMoves
@@ -26,6 +28,13 @@ Answer = TypeVar("Answer")
 
 # What a laptop or a small GPU holds. Beyond it a refusal is kinder than a crash.
 MOST_BYTES = 8e9
+_NUMBERS = (jax.Array, np.ndarray, np.floating, float)
+# The search is hundreds of short turns of loops. These spare it copies, and widen its vectors.
+_CPU_OPTIONS = {
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 class _Verdict(eqx.Module):
@@ -147,21 +156,28 @@ class Inspection:
         return _Verdict(jnp.stack([flags, jnp.stack(self._culprits)]), messages)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _compiled(function: Callable, tree: Any, constants: tuple, numbers: list) -> Any:
+def _inspected(function: Callable, tree: Any, constants: tuple, numbers: list) -> Any:
     leaves = [old if new is None else new for old, new in zip(constants, numbers, strict=True)]
     inspection = Inspection()
     answer = function(inspection, *jax.tree.unflatten(tree, leaves))
     return answer, inspection.verdict()
 
 
+@cache
+def _compiled(is_tuned: bool) -> Callable:
+    options = known_options(_CPU_OPTIONS) if is_tuned else None
+    return jax.jit(_inspected, static_argnums=(0, 1, 2), compiler_options=options)
+
+
 def run(function: Callable[..., Answer], *arguments: Any, throw: bool) -> Answer:
     """Call `function(inspection, *arguments)` compiled. Arrays and floats are traced."""
     leaves, tree = jax.tree.flatten(arguments)
-    traced = [isinstance(leaf, jax.Array | np.ndarray | np.floating | float) for leaf in leaves]
+    traced = [isinstance(leaf, _NUMBERS) for leaf in leaves]
     numbers = [leaf if flag else None for leaf, flag in zip(leaves, traced, strict=True)]
     constants = tuple(None if flag else leaf for leaf, flag in zip(leaves, traced, strict=True))
-    answer, verdict = _compiled(function, tree, constants, numbers)
+    # JAX accepts options only outside any transformation.
+    program = _compiled(on_cpu(None) and not is_transformed())
+    answer, verdict = program(function, tree, constants, numbers)
     if not throw:
         return answer
     if is_traced(verdict.report):

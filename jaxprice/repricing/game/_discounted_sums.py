@@ -39,7 +39,7 @@ def sum_along_path(
         def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             total, index, factor = state
             # A turn of the loop costs more than a pass.
-            for _ in range(4 * steps_in_a_turn(3)):
+            for _ in range(6 * steps_in_a_turn(2)):
                 total, index, factor = (
                     total + factor * move(total, index),
                     take(index, index),
