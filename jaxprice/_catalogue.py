@@ -16,7 +16,7 @@ from ._kept_programs import already_traced
 
 _MOST_THREADS = 8
 # Chunks that may be finished and not yet taken.
-_CHUNKS_AHEAD = 128
+_CHUNKS_AHEAD = 64
 # On the CPU these halve the time to compile, and leave the programs as fast.
 _QUICK_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,

@@ -1,5 +1,7 @@
 """Small routines on one value per period."""
 
+from functools import lru_cache
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -16,6 +18,18 @@ def median(values: np.ndarray) -> float:
 def held(values: Periods, known: Flags) -> Periods:
     """Carry the last known value through gaps, and the first one back to the start."""
     return values[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
+
+
+def shared(values: Periods) -> Periods:
+    """The values, or if all are the same, one array that every such series shares."""
+    return _constant(len(values), values[0].item()) if (values == values[0]).all() else values
+
+
+@lru_cache(1024)
+def _constant(count: int, value: float) -> Periods:
+    values = np.full(count, value, float)
+    values.flags.writeable = False
+    return values
 
 
 def running_sums(values: np.ndarray) -> np.ndarray:

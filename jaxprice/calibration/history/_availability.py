@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...sales._sales import Sales, Series
-from ._arrays import Flags, Periods, Places, lengths_of_year, runs, time_of_year
+from ._arrays import Flags, Periods, Places, lengths_of_year, runs, shared, time_of_year
 
 # Zeros count as "not on sale" where chance would give them less often than this. Inside a history
 # there are many places for a run to start, so the bar is higher there.
@@ -69,7 +69,7 @@ def find_availability(sales: Sales, series: Series, seen: Flags, end: int) -> Av
     busy = np.sort(series.units[sold])[-max(int(sold.sum()) // 10, 1)]
     brisk = sold & (series.units > _TRICKLE * busy)
     if not (seen & ~brisk).any() and not (absent if sales.period == "day" else gaps).any():
-        return Availability(off, end, year, weekdays, flags, season, False, ())
+        return Availability(off, end, year, weekdays, flags, shared(season), False, ())
 
     # Closed days would break up no run, but would make every run look likelier, and the reverse.
     trading = seen & ~_long_silences(series, seen, sold)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ._arrays import Periods, Places, median, running_sums, time_of_year
+from ._arrays import Periods, Places, median, running_sums, shared, time_of_year
 from ._laws import Counts
 from ._peaks import find_peaks
 from ._pilot import RESTLESS, TREND, Pilot, choose_level
@@ -125,7 +125,7 @@ def find_events(plain: Pilot, log_price: Periods, end: int, year: float) -> tupl
     growth, coming, bends = _growth(pilot, has_trend, first, end)
     spells, suspected = tuple(spells) * has_spells, _suspected_step(pilot)
     return pilot, Events(
-        end, spells, growth, coming, lasted, bends, windows @ heights, length, suspected
+        end, spells, growth, coming, lasted, bends, shared(windows @ heights), length, suspected
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...sales._sales import Sales, Series
-from ._arrays import Flags, Periods, Places, held
+from ._arrays import Flags, Periods, Places, held, shared
 from ._availability import Availability, find_availability
 from ._controls import Controls, Extras, first_stage, scale_extras
 from ._events import Events, find_events
@@ -150,12 +150,14 @@ def make_history(
     if usable is None:
         usable, price = on_sale, np.full(len(price), price[end - 1])
     usable = usable & ~_odd_prices(price, usable & past, units)
-    seen = Seen(units, np.where(bounded, 1, 1 - empty), bounded & usable, selected & ~bounded)
+    seen = Seen(
+        units, shared(np.where(bounded, 1, 1 - empty)), bounded & usable, selected & ~bounded
+    )
 
     fitted = usable & past
     yearly = bool(np.ptp(periods[fitted]) >= year - 2)
     extras, strength = scale_extras(series, rivals, fitted), np.nan
-    extras = extras._replace(doubt=extras.doubt * expected)
+    extras = extras._replace(doubt=shared(extras.doubt * expected))
     if layout.instrumented and series.instruments is not None:
         calendar = layout.calendar(series.first_period + periods, yearly)
         controls = np.hstack([calendar[:, ~layout.is_yearly[: calendar.shape[1]]], extras.values])
@@ -186,6 +188,9 @@ def make_history(
         yearly, (pilot, events) = False, read(False)
 
     working, _ = pilot.working
+    anchor = pilot.log_mean if is_count else working.response
+    if bounded.any():
+        anchor = np.where(bounded, pilot.log_mean, anchor)
     return History(
         series=series,
         layout=layout,
@@ -193,15 +198,15 @@ def make_history(
         on_sale=on_sale,
         usable=usable,
         price=price,
-        price_level=level,
+        price_level=shared(level),
         inflation=inflation,
         price_blind=price_blind,
         law=pilot.law,
         seen=seen,
         log_units=working.response,
-        anchor=pilot.log_mean if is_count else np.where(bounded, pilot.log_mean, working.response),
-        noise=working.variance / pilot.law.usual_noise,
-        credit=working.credit * usable * (working.credit > _LEAST_CREDIT),
+        anchor=anchor,
+        noise=shared(working.variance / pilot.law.usual_noise),
+        credit=shared(working.credit * usable * (working.credit > _LEAST_CREDIT)),
         outliers=fitted & ~pilot.used,
         extras=extras,
         yearly=yearly,

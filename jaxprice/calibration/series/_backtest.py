@@ -66,7 +66,7 @@ def score(design: Design, run: Replay) -> Backtest | None:
 
     predicted = run.median_units(design)[periods[known:]]
     return Backtest(
-        periods=periods[known:],
+        periods=periods[known:].copy(),
         predicted=predicted,
         baseline=np.exp(log_baseline),
         error=float(np.abs(np.log(np.maximum(predicted, floor)) - log_units[known:]).mean()),

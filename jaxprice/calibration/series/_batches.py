@@ -28,7 +28,7 @@ _DRIFT_DOUBT = 0.6
 
 _PER_PERIOD = ("weight", "surprises")
 # These are most of the memory, and nothing takes a difference of them that needs 16 digits.
-_BULKY = ("loadings", "disagreement")
+_BULKY = ("loadings", "disagreement", "noise")
 _PER_FORM = ("form", "response", "log_odds", "noise")
 
 
@@ -140,7 +140,7 @@ def _restored(design: Design, own: Evidence) -> Evidence:
     return own._replace(
         loadings=loadings,
         gram=own.gram / doubt[..., None, None],
-        weight=own.weight[..., -design.end :].copy(),
+        weight=own.weight[..., -design.end :].astype(np.float32),
         surprises=own.surprises[..., -design.end :].astype(np.float32),
     )
 

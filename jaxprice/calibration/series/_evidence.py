@@ -59,7 +59,8 @@ class Evidence(NamedTuple):
         next_reference: [node] The scaled reference price after the last period.
         log_evidence: [kind, node] The marginal likelihood, with the price coefficients drawn
             from a normal law of mean 0 and `WIDE_SPREAD`.
-        gram: [kind, node, 4, 4] With v = (1, −coefficients), the log likelihood is −v gram v / 2.
+        gram: [kind, node, 4, 3] With v = (1, −coefficients), the log likelihood is −v G v / 2.
+            This is the symmetric G without its first column.
         disagreement: [kind, node, 3, 3] The covariance of the best coefficients across drifts
             and seasons, by which that likelihood is too narrow.
         loadings: [kind, node, controls + 2, 4] Times v: the controls' coefficients, and the fast
@@ -175,7 +176,10 @@ def weigh(data: Observations) -> Evidence:
         next_reference=next_reference,
         log_evidence=top + jnp.log(total) + lax.lgamma(count / 2) + _search_cost(data, found),
         gram=jnp.einsum(
-            "dskn,dsabn->knab", chance * temper / variance, reduced, precision="highest"
+            "dskn,dsabn->knab",
+            chance * temper / variance,
+            reduced[:, :, :, 1:],
+            precision="highest",
         ),
         disagreement=jnp.moveaxis(jnp.sum(products, axis=(0, 1)), -1, 1),
         loadings=jnp.einsum(

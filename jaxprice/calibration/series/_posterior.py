@@ -89,7 +89,7 @@ def likelihood(evidence: Evidence, series: np.ndarray) -> Factor:
     )
     log_evidence = evidence.log_evidence[series]
     active = lift(ACTIVE.T, log_evidence)
-    shift, precision = gram[0, 1:] * active, gram[1:, 1:] * (active[:, None] * active)
+    shift, precision = gram[0] * active, gram[1:] * (active[:, None] * active)
     shape = blur(Factor(shift, precision, np.zeros(log_evidence.shape)), disagreement)
     mass = as_normal(shape, as_factor(prior(log_evidence, WIDE_SPREAD, 0 * PRIOR_MEAN))).log_mass
     return shape._replace(constant=log_evidence - mass)

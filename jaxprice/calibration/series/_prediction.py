@@ -68,7 +68,9 @@ def predict_gaps(model: Model, run: Replay, periods: Int[np.ndarray, " periods"]
     if len(periods) == 0:
         return np.empty((4, 0))
     design, sample = model.design, model.sample(_DRAWS, (0,))
-    centre, spread = (part[:, periods][sample.form].T for part in (run.prediction, run.spread))
+    centre, spread = (
+        part[:, periods][sample.form].T.astype(float) for part in (run.prediction, run.spread)
+    )
     if design.counts is not None:
         spread = np.broadcast_to(np.sqrt(sample.level_doubt), centre.shape)
     mean, outcomes = _draw(model, run, sample, centre, spread, 0.0)

@@ -23,7 +23,10 @@ _LARGEST_SURPRISE = 3.0
 
 
 class Replay(NamedTuple):
-    """One series' one-step predictions, on each form's scale, with all parameters held fixed."""
+    """One series' one-step predictions, on each form's scale, with all parameters held fixed.
+
+    They are kept in float32, to save memory.
+    """
 
     chance: Float[np.ndarray, " form"]
     prediction: Float[np.ndarray, "form periods"]
@@ -32,7 +35,7 @@ class Replay(NamedTuple):
 
     def median_units(self, design: Design) -> Float[np.ndarray, " periods"]:
         """The forms' medians, averaged by their probability; for counts, their rates."""
-        units = design.units(self.prediction, np.array(Form)[:, None] == Form.linear)
+        units = design.units(self.prediction.astype(float), np.array(Form)[:, None] == Form.linear)
         return self.chance @ units * np.exp(design.offset)
 
 
@@ -52,7 +55,7 @@ def smearing(design: Design, run: Replay, weight: np.ndarray) -> Float[np.ndarra
     matched in total, over all periods on sale: those without a price count here too.
     """
     end, history = design.end, design.history
-    prediction, seen = np.clip(run.prediction[:, :end], -50, 50), history.seen
+    prediction, seen = np.clip(run.prediction[:, :end].astype(float), -50, 50), history.seen
     if design.counts is None:
         ratios = np.exp(np.minimum(design.responses()[:, :end] - prediction, 50))
         ratio = np.sum(weight * ratios, axis=1) / np.maximum(weight.sum(axis=1), 1e-9)
@@ -127,4 +130,5 @@ def _replay_chunk(
 
     histories = (prediction, spread, reference)
     for at, design in enumerate(designs):
-        yield Replay(chance[at], *(part[: len(design.price), at].T.copy() for part in histories))
+        own = (part[: len(design.price), at].T.astype(np.float32, "C") for part in histories)
+        yield Replay(chance[at], *own)
