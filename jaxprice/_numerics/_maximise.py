@@ -121,6 +121,21 @@ def with_derivatives(
     return implicit(found, (args, list(corners)), condition, functools.partial(_newton, condition))
 
 
+def off_roots(
+    function: Callable[[Control], Scalar], control: Control, low: Control, high: Control
+) -> Control:
+    """The control, moved by a hair wherever `function` has an infinite slope, as √u has at 0.
+
+    Such a slope times a change of 0 would make every derivative NaN. No derivative.
+    """
+    control, low, high = jax.lax.stop_gradient((control, low, high))
+    precision = jnp.finfo(control.dtype)
+    steep = ~jnp.isfinite(jax.lax.stop_gradient(jax.grad(function)(control)))
+    hair = jnp.maximum(2 * precision.eps * jnp.abs(control), precision.tiny**0.25)
+    moved = control + jnp.where((control >= high) & (high > low), -hair, hair)
+    return jnp.where(steep & ((control <= low) | (control >= high)), moved, control)
+
+
 def polish(objective: Objective, args: Any, found: Control, corners: Sequence[Control]) -> Control:
     """One Newton step, from the square root of the precision to the precision itself."""
     found, inputs = without_gradient((found, (args, list(corners))))
@@ -163,12 +178,19 @@ def _optimality(objective: Objective, hidden_kinks: bool, control: Control, inpu
     args, corners = inputs
     condition = jax.grad(objective)(control, args)
     if hidden_kinks:
-        nudge = jax.lax.stop_gradient(corners[1] - corners[0]) * jnp.finfo(control.dtype).eps ** 0.5
-        kinked, tilt = _straddle(objective, args, control, nudge)
+        low, high = jax.lax.stop_gradient(corners[:2])
+        # A search over several controls stops further from a kink.
+        nudge = (high - low) * jnp.finfo(control.dtype).eps ** (0.32 if control.ndim else 0.5)
+        within = lambda moved, args: objective(_clipped(moved, low, high), args)
+        kinked, tilt = _straddle(within, args, control, nudge)
         condition = jnp.where(kinked, tilt, condition)
     for corner in reversed(corners):
         condition = jnp.where(_is_at(control, corner), control - corner, condition)
     return condition
+
+
+def _clipped(control: Control, low: Control, high: Control) -> Control:
+    return jnp.where(control < low, low, jnp.where(control > high, high, control))
 
 
 def _is_at(control: Control, corner: Control) -> Bool[Array, "*control"]:

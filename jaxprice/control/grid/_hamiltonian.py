@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from ..._numerics._dependence import depends
 from ..._numerics._implicit import without_gradient
-from ..._numerics._maximise import polish, search_parabolas, with_derivatives
+from ..._numerics._maximise import off_roots, polish, search_parabolas, with_derivatives
 from .._model import AbstractContinuousModel, gives, loading_matrix, possible_jumps, watches_limits
 from .._search import ControlSearch, Hint
 from .._solution import Control, Scalar, State
@@ -192,6 +192,8 @@ class Chooser(ControlSearch):
         if self.controls is not None:
             return found
         args, corners = (self._at_site(local).problem, local), self._corners(local)
+        if not self._is_exact:
+            found = off_roots(lambda u: merit(u, without_gradient(args)), found, *corners[:2])
         return with_derivatives(merit, args, found, corners, hidden_kinks=not self._is_exact)
 
     def __call__(self, local: Local) -> Control:

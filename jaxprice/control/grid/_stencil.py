@@ -366,6 +366,12 @@ class Stencil(AbstractDiscretisation):
         variances = jax.vmap(lambda x, u: dynamics(chooser.problem, x, u)[1])(
             states, solved.controls
         )
+
+        def tried(state: State) -> tuple[list, list]:
+            low, high = chooser.window(state)
+            under = lambda share: dynamics(chooser.problem, state, low + share * (high - low))[:2]
+            return jax.vmap(under)(jnp.linspace(0, 1, 3, dtype=low.dtype))
+
         closed = self.mesh.layout.closed
         for axis, side in enumerate(self.outward()):
             drift, gap = (
@@ -375,7 +381,14 @@ class Stencil(AbstractDiscretisation):
             # A least consumption of 1e-6, say, is there to keep a logarithm finite, and no more.
             slight = 1e-3 * jnp.mean(jnp.abs(drift), where=self.mesh.wanted())
             leaving = (side * drift > slight) & (variances[axis] <= jnp.abs(drift) * gap)
-            blocked |= leaving & steers[:, axis] & jnp.where(side < 0, *closed[:, axis])
+            leaving &= steers[:, axis]
+            if chooser.moves_noise:
+                # Nor may the control buy an inward drift with noise, for the limit to reflect.
+                drifts, others = (each[axis] for each in jax.vmap(tried)(states))
+                noise, least = jnp.sqrt(variances[axis]), others.min(1, keepdims=True)
+                bought = noise - jnp.sqrt(least[:, 0]) > 1e-3 * noise.mean(where=self.mesh.wanted())
+                leaving |= bought & jnp.all((side[:, None] * drifts > slight) | (others > least), 1)
+            blocked |= leaving & jnp.where(side < 0, *closed[:, axis])
         return blocked
 
     def cut_off(self, solved: Solved, values: Nodal, rate: Scalar) -> Array:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics._fusion import computed_once
 from ..._numerics._implicit import without_gradient
-from ..._numerics._maximise import with_derivatives
+from ..._numerics._maximise import off_roots, with_derivatives
 from ..._numerics._maximise_vector import FULL_PATIENCE, LEAST_PATIENCE
 from ..._numerics._splines import SplineGrid, take
 from .._model import gives, noise_rule
@@ -34,11 +34,11 @@ _MOST_UNROLLED = 12
 class Moves(NamedTuple):
     """The chances of moving from each node, as a linear map from the next period's coefficients."""
 
-    index: Int[Array, "nodes terms"]
+    places: Int[Array, "nodes terms"]
     weight: Float[Array, "nodes terms"]
 
     def expected(self, coefficients: Coefficients) -> Nodal:
-        return jnp.sum(self.weight * take(coefficients, self.index), -1)
+        return jnp.sum(self.weight * take(coefficients, self.places), -1)
 
 
 class Bellman(ControlSearch):
@@ -137,9 +137,12 @@ class Bellman(ControlSearch):
         if self.controls is not None:
             return found
         args, corners = self._arguments(state, following), self.corners(state)
+        fixed, here = without_gradient((self, state))
+        effects = lambda u: fixed.problem.reward(here, u) + fixed.outcomes(here, u)[0][0].sum()
+        found = off_roots(effects, found, *corners[:2])
         if not found.ndim:
             return with_derivatives(_merit, args, found, corners, hidden_kinks=args[3] is not None)
-        free = with_derivatives(_merit, (*args[:3], None), found, corners)
+        free = with_derivatives(_merit, (*args[:3], None), found, corners, hidden_kinks=True)
         if args[3] is None:
             return free
         # On a limit, the envelope theorem lets the control slide along it unheeded.

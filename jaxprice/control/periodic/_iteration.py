@@ -140,7 +140,7 @@ def iterate_policies(
     def improve(last: dict[str, Array]) -> dict[str, Array]:
         (relative, flow), sharp = split(last["unknowns"], anchor), last["stage"] == 1
         following = grid.fit(relative, sharp)
-        slack = accuracy / 10 * (interest * sizes_of(relative, wanted) + jnp.abs(flow))
+        slack = accuracy / 100 * (interest * sizes_of(relative, wanted) + jnp.abs(flow))
         found = frozen.sweep(following, last["found"], slack, last["hasty"])
         worths, controls, hopeless = frozen.backed_up(following, found)
         system = System(frozen, frozen.moves(controls, following), sharp, anchor)

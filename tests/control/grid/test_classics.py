@@ -105,6 +105,14 @@ def test_a_floor_that_cannot_be_kept_is_infeasible():
     assert outcome(starving, None, np.array([0.0, 1.0]))[0].result == jp.RESULTS.infeasible
 
 
+def test_noise_cannot_be_used_to_keep_above_a_floor():
+    def verdict(least_consumption):
+        investor = classics.Investor(control_bounds=((0.0, least_consumption), (20.0, 5.0)))
+        return outcome(investor, jp.FiniteDifference(nodes=96, candidates=8), 1.0)[0].result
+
+    assert verdict(1e-3) == jp.RESULTS.infeasible and verdict(1e-9) != jp.RESULTS.infeasible
+
+
 def test_riccati_refuses_a_limit_only_where_it_binds():
     results = [
         outcome(classics.Floored(floor), jp.Riccati(), 0.0)[0].result for floor in (0.0, -2.0)

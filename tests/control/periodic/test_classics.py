@@ -1,5 +1,7 @@
 """Textbook problems in discrete time, against closed forms and independent solvers."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +49,24 @@ def test_a_pole_is_a_floor_though_all_is_finite_beyond_it():
     problem, wealth = further.Lifetime(), np.array([0.5, 1.0, 5.0])
     values, _ = solved(problem, jp.DynamicProgramming(candidates=8), wealth, 10)
     assert_allclose(values, problem.exact(wealth, 10), rtol=1e-4)
+
+
+@pytest.mark.parametrize("problem", [further.Slices(), further.Adjuster()], ids=["root", "kink"])
+def test_gradients_pass_a_control_that_rests_on_a_root_or_a_kink(problem):
+    @quickly
+    @jax.grad
+    def slope(rate):
+        changed = dataclasses.replace(problem, discount_rate=rate)
+        solver = jp.DynamicProgramming(nodes=96, candidates=16)
+        return jp.solve(changed, solver, throw=False).value(1.0)
+
+    def exact(rate):
+        factor = jnp.exp(-rate)
+        worth = 0.2 / (1 - factor * 0.98)
+        invested = worth + (factor * worth - 1) ** 2 / 2 / (1 - factor)
+        return invested if problem.control_shape else (1 - factor**2) ** -0.5
+
+    assert_allclose(slope(0.05), jax.grad(exact)(0.05), rtol=1e-3)
 
 
 def test_a_step_in_the_noise_that_the_quadrature_misses_is_reported():
