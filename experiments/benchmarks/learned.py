@@ -46,12 +46,12 @@ class Point(NamedTuple):
     lost: float
 
 
-def learners(task):
+def learners(task, bounds):
     def ours(solver):
         train = lambda steps, key: jp.solve(task.problem, solver(key=key, steps=steps), throw=False)
         return Learner(solver.__name__, train, STEPS, "steps")
 
-    environment, bounds = task.environment(), task.problem.control_bounds
+    environment = task.environment()
     ppo = lambda updates, key: _ppo.train(environment, bounds, updates, *_ppo.TUNED, key)
     return [Learner("PPO", ppo, UPDATES, "updates"), ours(jp.NeuralHJB), ours(jp.PolicyGradient)]
 
@@ -116,10 +116,10 @@ def run(options):
         # At small sizes nearly all the time goes into compiling.
         jax.config.update("jax_disable_most_optimizations", True)
         task = tasks.make("linear-market")
-        field = [one._replace(budgets=one.budgets[:1]) for one in learners(task)[:2]]
+        field = [learners(task, (0.0, 2.0))[0]._replace(budgets=UPDATES[:1])]
     else:
         task = tasks.make("loss-averse-line", size=10)
-        field = learners(task)
+        field = learners(task, task.problem.control_bounds)
     curves = {learner.name: learning_curve(task, learner) for learner in field}
     draw(curves, options.output)
     ends = {name: curve[-1] for name, curve in curves.items()}

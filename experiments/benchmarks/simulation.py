@@ -49,6 +49,8 @@ def run(options):
         yield Row(f"cost of `{type(scheme).__name__}`", f"{taken / ours:.1f}x Euler's")
 
     yield from variance_reduction("exact", shared, solution.value)
+    if options.quick:
+        return
     averse = numbers._replace(reference_effect=jp.GainLoss(gain=2.0, loss=6.0)).market()
     grid = jp.solve(averse)
     yield from variance_reduction(
