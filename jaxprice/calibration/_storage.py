@@ -59,7 +59,7 @@ _TYPES: dict[str, Any] = {
 def save_fit(path: str | os.PathLike[str], fit: Fit) -> None:
     """Write a fit, with the sales that it was made from, so that later questions need no refit.
 
-    The file has a version and holds no code. It takes about 0.1 MB for each series.
+    The file has a version and holds no code. It takes about 0.06 MB for each series.
 
     Raises:
         InputError: If the file cannot be written. An older file of that name is then left whole.
