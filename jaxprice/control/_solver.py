@@ -1,6 +1,6 @@
 import abc
 from collections.abc import Collection
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 
@@ -32,6 +32,10 @@ class AbstractSolver(eqx.Module):
     def _sized_for(self, problem: AbstractProblem) -> "AbstractSolver":
         """This solver with any sizes filled in that must be read off the problem before `jit`."""
         return self
+
+    def _in_a_game(self, tolerance: Any) -> "AbstractSolver | None":
+        """A solver's own way to an equilibrium, if it has one other than iterated best replies."""
+        return None
 
     def _refined(
         self, problem: AbstractProblem, horizon: Horizon, missed: Solution

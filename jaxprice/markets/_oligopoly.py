@@ -88,15 +88,17 @@ def equilibrium(
     """The feedback Nash equilibrium. Composes with `jit`, `vmap` and `grad`.
 
     With symmetric reference effects and no price bounds it is exact, for any number of firms. Two
-    firms with price bounds or a `GainLoss` take turns to answer each other numerically.
+    firms with price bounds or a `GainLoss` take turns to answer each other numerically. With more
+    such firms, pass `NeuralHJB` or `PolicyGradient`.
 
     Args:
         game: The firms.
-        solver: How a firm finds its best response: `Riccati()`, or for two firms a grid solver.
-            By default the first if it applies.
-        horizon: A length of time, for exact equilibria only. `None` means for ever.
+        solver: `Riccati()`, a learned solver, or for two firms a grid solver. By default the first
+            if it applies.
+        horizon: A length of time, but not for a grid solver. `None` means for ever.
         tolerance: The relative change in the policies at which to stop. By default near rounding
-            error for `Riccati`, and 1e-6 for a grid solver.
+            error for `Riccati`, and 1e-6 for a grid solver. For a learned solver, the share of its
+            value that a firm may gain by deviating: by default 1e-3.
         max_steps: The most rounds: by default 500 for `Riccati`, and 30 for a grid solver.
         throw: Whether failure raises. If not, look at `Equilibrium.result`.
     """
@@ -113,9 +115,11 @@ def equilibrium(
         tolerance = as_float(tolerance)
         tolerance = enforce(tolerance, [positive("tolerance", tolerance)])
     response = game.default_solver(horizon).response if solver is None else solver
-    solution = solve(
-        game, FeedbackNash(response, tolerance, max_steps), horizon=horizon, throw=False
-    )
+    own = response._in_a_game(tolerance)
+    if own is not None and max_steps is not None:
+        raise InputError(f"Give `max_steps` to `{type(solver).__name__}`, not to `equilibrium`.")
+    nash = own or FeedbackNash(response, tolerance, max_steps)
+    solution = solve(game, nash, horizon=horizon, throw=False)
     stats = dict(solution.stats)
     gain = stats.pop("deviation_gain")
     found = Equilibrium(
@@ -131,7 +135,7 @@ def _checks(game: Oligopoly, horizon: Horizon, result: RESULTS) -> list[Check]:
     unsettled = Check(
         result == RESULTS.not_converged,
         "No equilibrium was found: the firms' best responses did not settle, or one missed its "
-        "solver's tolerance. Raise `max_steps`, give the solver more nodes, or lower "
+        "solver's tolerance. Raise `max_steps`, give the solver more nodes or steps, or lower "
         "`cross_effects`. With `throw=False`, `deviation_gain` says how far off the result is.",
     )
     return [*game.checks(horizon), unsettled]

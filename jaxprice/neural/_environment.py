@@ -15,7 +15,7 @@ from ..control._features import require_honoured, require_shapes
 from ..control._problem import AbstractProblem
 from ..control._solution import Scalar, State
 from ..simulation._plan import count_steps, start_checks
-from ..simulation._step import noise_shape, step
+from ..simulation._step import noise_shape, step, with_jumps
 from ._population import spread_over
 from ._training import require_positive
 
@@ -47,7 +47,7 @@ class Environment(eqx.Module):
 
     A step is one of `Euler`, or one period of a periodic problem. The sum of `discount`ᵏ times the
     k-th reward is the discounted reward that `simulate` gives. An episode that has ended is not
-    reset for you.
+    reset for you. Jumps, and what they pay, have no gradient.
 
     Args:
         problem: A market, a game, or your own problem.
@@ -76,7 +76,7 @@ class Environment(eqx.Module):
         if not isinstance(problem, AbstractProblem):
             raise InputError(f"An environment needs a market or a problem, not {problem!r}.")
         problem, length = as_arrays(problem), 1.0 if dt is None else dt
-        honoured = ("feasible_controls", "shocks", "integer_axes")
+        honoured = ("time", "jumps", "feasible_controls", "shocks", "integer_axes")
         require_honoured(problem, honoured, "Environment", "Use `simulate`.")
         require_shapes(problem)
         require_positive("dt", length)
@@ -103,8 +103,6 @@ class Environment(eqx.Module):
         problem, dtype = self.problem, self.dt.dtype
         if self.start is None:
             state = spread_over(problem, jax.random.uniform(key, problem.state_shape, dtype))
-            whole = np.isin(np.arange(state.size), problem.integer_axes).reshape(state.shape)
-            state = jnp.where(whole, jnp.round(state), state)
         else:
             state = jnp.broadcast_to(self.start, problem.state_shape).astype(dtype)
         control, normal = jnp.zeros(problem.control_shape), jnp.zeros(noise_shape(problem))
@@ -121,10 +119,11 @@ class Environment(eqx.Module):
                 f"An action has shape {problem.control_shape}, not {control.shape}. To step many "
                 "episodes at once, use `jax.vmap`."
             )
+        control, time = control.reshape(problem.control_shape), previous.time
         normal = jax.random.normal(key, noise_shape(problem), dtype)
-        carry, state, reward = step(
-            problem, previous._carry, control.reshape(problem.control_shape), normal, self.dt
-        )
+        outcome = step(problem, previous._carry, control, normal, self.dt, time)
+        seed = jax.random.bits(jax.random.fold_in(key, 1), (2,), jnp.uint32)
+        carry, state, reward = with_jumps(problem, outcome, control, seed, self.dt, time)
         steps = previous._steps + 1
         ended, no = steps >= self.max_steps, jnp.array(False)
         if self.has_horizon:

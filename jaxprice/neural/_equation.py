@@ -1,6 +1,6 @@
-"""The HJB or Bellman equation of a learned value, and the policy that is greedy for it."""
+"""The HJB or Bellman equation of a learned value, and the part of it that the control moves."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -9,123 +9,134 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics._dependence import depends
-from .._numerics._maximise import Objective, search, with_derivatives
-from .._numerics._maximise_vector import along_coordinates, climb
-from ..control._problem import AbstractControlProblem, AbstractPeriodicProblem, AbstractProblem
-from ..control._search import ControlSearch
+from ..control._model import gives, noise_rule, possible_jumps
+from ..control._problem import AbstractPeriodicProblem, AbstractProblem
 from ..control._solution import Control, Scalar, State
+from ..control._time import changes_with_time, frozen_at
 from ..simulation._dynamics import Dynamics, Held
 from ._functions import LearnedValue
+from ._limits import motion
+from ._network import Packed
+
+# One number, or in a game one for each player.
+Payoff = Float[Array, " *players"]
+Worth = Callable[[State, Scalar], Payoff]
 
 # Mirrored pairs of shocks that stand for a vector's normal law, at the least.
 _NOISE_PAIRS = 16
-# How closely several controls are found, as a share of their window.
-TOLERANCE = 1e-8
+
+
+def reward_rate(problem: AbstractProblem, state: State, time: Scalar, control: Control) -> Payoff:
+    """The reward, with what the jumps pay on average."""
+    reward = Dynamics(problem, Held(control)).reward(state, time)
+    if not gives(problem, "jumps"):
+        return reward
+    jumps = possible_jumps(frozen_at(problem, time), state, control)
+    return reward + jnp.sum(jumps.rates * jumps.rewards)
 
 
 def terms(
     value: LearnedValue, state: State, time: Scalar, control: Control
-) -> Float[Array, " terms"]:
+) -> Float[Array, "terms *players"]:
     """The terms of the equation under `control`, reward first. They should sum to `value.flow`."""
     problem = value.problem.open()
-    dynamics = Dynamics(problem, Held(control))
-    reward = dynamics.reward(state, time)
+    reward = reward_rate(problem, state, time, control)
     if isinstance(problem, AbstractPeriodicProblem):
-        points, weights = _next_states(problem, state, control)
-        ahead = lambda point: value.relative(dynamics.observe(point), time + 1)
-        following = jnp.exp(-problem.discount_rate) * jnp.sum(weights * jax.vmap(ahead)(points))
+        following = _following(problem, value.relative, state, time, control)
         return jnp.stack([reward, following - value.relative(state, time)]).astype(state.dtype)
-    motion = dynamics.drift(state, time), jnp.ones_like(time)
-    here, transport = jax.jvp(lambda x, t: value.relative(x, t), (state, time), motion)
-    spreading = value.curvature(state, time, dynamics.loading(state, time)) / 2
+    drift, loading = motion(Dynamics(problem, Held(control)), state, time, value.frame.instant)
+    along = drift, jnp.ones_like(time)
+    here, transport = jax.jvp(lambda x, t: value.relative(x, t), (state, time), along)
+    if gives(problem, "jumps"):
+        jumps = possible_jumps(frozen_at(problem, time), state, control)
+        transport += jnp.sum(jumps.rates * _changes(value.relative, state, time, jumps.states))
+    spreading = value.curvature(state, time, loading) / 2
     interest = -problem.discount_rate * here
     return jnp.stack([reward, transport, spreading, interest]).astype(state.dtype)
 
 
-def _next_states(
-    problem: AbstractPeriodicProblem, state: State, control: Control
-) -> tuple[Float[Array, "points *state"], Float[Array, " points"]]:
-    if state.ndim == 0:
-        return problem.next_states(state, control)
-    # Mirrored columns of an orthogonal matrix give the noise's first three moments exactly.
-    pairs = max(_NOISE_PAIRS, state.size)
-    columns = np.linalg.qr(np.random.default_rng(0).normal(size=(pairs, state.size)))[0]
-    noise = jnp.asarray(np.concatenate([columns, -columns]) * pairs**0.5, state.dtype)
-    points = jax.vmap(lambda shock: problem.transition(state, control, shock))(noise)
-    return points, jnp.full(2 * pairs, 0.5 / pairs, state.dtype)
+def _changes(worth: Worth, state: State, time: Scalar, targets: Array) -> Float[Array, " jumps"]:
+    each = jax.vmap(lambda target: worth(target, time))(jnp.concatenate([state[None], targets]))
+    return each[1:] - each[0]
 
 
-def best_control(
-    objective: Objective,
-    args: Any,
-    problem: AbstractProblem,
-    state: State,
-    smooth: bool = True,
-    tolerance: Scalar | float = TOLERANCE,
-) -> Control:
-    """The control with the highest `objective(control, args)`: global for one, local for several.
-
-    If `smooth`, it has the derivatives that its first-order condition implies. If not, `objective`
-    is never differentiated.
-    """
-    low, high, *kinks = corners = ControlSearch(problem).corners(state)
-    if low.size == 1:
-        scalar = lambda control, args: objective(control.reshape(low.shape), args)
-        first, last, *inner = (corner.reshape(()) for corner in corners)
-        found = search(scalar, args, first, last, inner).reshape(low.shape)
-    elif smooth:
-        found = climb(objective, args, low, high, kinks, tolerance)
+def _following(
+    problem: AbstractPeriodicProblem, worth: Worth, state: State, time: Scalar, control: Control
+) -> Scalar:
+    """The mean worth of the next period's state, discounted."""
+    now, observe = frozen_at(problem, time), Dynamics(problem, Held(control)).observe
+    move = jax.vmap(lambda shock: now.transition(state, control, shock))
+    if state.ndim == 0 and not changes_with_time(problem):
+        points, weights = problem.next_states(state, control)
+    elif state.ndim == 0 or gives(problem, "shocks"):
+        noise, weights = noise_rule(now, state, control)
+        points = move(noise)
     else:
-        found = along_coordinates(
-            objective, args, (low + high) / 2, low, high, kinks, 16, sweeps=3, close_peaks=False
-        )
-    return with_derivatives(objective, args, found, corners) if smooth else found
+        # Mirrored columns of an orthogonal matrix give the noise's first three moments exactly.
+        pairs = max(_NOISE_PAIRS, state.size)
+        columns = np.linalg.qr(np.random.default_rng(0).normal(size=(pairs, state.size)))[0]
+        points = move(jnp.asarray(np.concatenate([columns, -columns]) * pairs**0.5, state.dtype))
+        weights = jnp.full(2 * pairs, 0.5 / pairs, state.dtype)
+    ahead = jax.vmap(lambda point: worth(observe(point), time + 1))(points)
+    return jnp.exp(-problem.discount_rate) * jnp.sum(weights * ahead)
 
 
-class GreedyPolicy(eqx.Module):
-    """The control that maximises the Hamiltonian of `foresight` · value. At 0 it is myopic."""
+class Hamiltonian(eqx.Module):
+    """control ↦ reward + foresight · the expected change in `worth`, at one state and time.
 
-    value: LearnedValue
-    foresight: Scalar
-    tolerance: Scalar
-    smooth: bool = eqx.field(static=True, default=True)
+    `hamiltonian` works out beforehand all that the control cannot move.
 
-    def __call__(self, state: State, time: Scalar) -> Control:
-        value, problem = self.value, self.value.problem.open()
-        dtype = jnp.result_type(state, value.scale)
-        state, time = jnp.asarray(state, dtype), jnp.asarray(time, dtype)
-        if isinstance(problem, AbstractPeriodicProblem):
-            objective, args = _bellman, (self, state, time)
-        else:
-            slope = jax.grad(lambda x: value.relative(x, time))(state)
-            objective, args = _hamiltonian, (self, state, time, slope)
-        return best_control(objective, args, problem, state, self.smooth, self.tolerance)
+    Attributes:
+        slope: The gradient of `worth`.
+        bend: Its Hessian, if the control moves the noise.
+        changes: What each jump does to it, unless the control moves where jumps land.
+    """
 
+    problem: Packed
+    worth: Worth
+    state: State
+    time: Scalar
+    foresight: Scalar | float
+    instant: Scalar | None
+    slope: Float[Array, "*players n"] | None
+    bend: Float[Array, "*players n n"] | None
+    changes: Float[Array, " jumps"] | None
 
-def greedy(
-    value: LearnedValue, foresight: Any = 1.0, tolerance: float = TOLERANCE, smooth: bool = True
-) -> GreedyPolicy:
-    dtype = value.scale.dtype
-    return GreedyPolicy(value, jnp.asarray(foresight, dtype), jnp.asarray(tolerance, dtype), smooth)
-
-
-def _bellman(control: Control, args: Any) -> Scalar:
-    policy, state, time = args
-    reward, change = terms(policy.value, state, time, control)
-    return reward + policy.foresight * change
-
-
-def _hamiltonian(control: Control, args: Any) -> Scalar:
-    policy, state, time, slope = args
-    problem = policy.value.problem.open()
-    future = jnp.sum(problem.drift(state, control) * slope)
-    if control_moves_noise(problem, state, control):
-        loading = Dynamics(problem, Held(control)).loading(state, time)
-        future += policy.value.curvature(state, time, loading) / 2
-    return jnp.asarray(problem.reward(state, control) + policy.foresight * future, state.dtype)
+    def __call__(self, control: Control) -> Payoff:
+        problem, state, time = self.problem.open(), self.state, self.time
+        total = lambda future: reward_rate(problem, state, time, control) + self.foresight * future
+        if self.slope is None:
+            return total(_following(problem, self.worth, state, time, control)).astype(state.dtype)
+        drift, loading = motion(Dynamics(problem, Held(control)), state, time, self.instant)
+        future = jnp.sum(self.slope * jnp.ravel(drift), -1)
+        if self.bend is not None:
+            own = loading.shape == state.shape
+            columns = jnp.diag(jnp.ravel(loading)) if own else loading.reshape(state.size, -1)
+            bent = jnp.matmul(self.bend, columns, precision="highest")
+            future += jnp.sum(bent * columns, (-2, -1)) / 2
+        if gives(problem, "jumps"):
+            jumps, changes = possible_jumps(frozen_at(problem, time), state, control), self.changes
+            if changes is None:
+                changes = _changes(self.worth, state, time, jumps.states)
+            future += jnp.sum(jumps.rates * changes)
+        return total(future).astype(state.dtype)
 
 
-def control_moves_noise(problem: AbstractControlProblem, state: State, control: Control) -> bool:
-    """Whether any operation leads from the control to the diffusion."""
-    moves = lambda: depends(lambda control: problem.diffusion(state, control), control)
-    return problem.square_root_noise() is None and moves()
+def hamiltonian(
+    packed: Packed,
+    worth: Worth,
+    state: State,
+    time: Scalar,
+    foresight: Scalar | float = 1.0,
+    instant: Scalar | None = None,
+) -> Hamiltonian:
+    problem, slope, bend, changes = packed.open(), None, None, None
+    if not isinstance(problem, AbstractPeriodicProblem):
+        now, control = frozen_at(problem, time), jnp.zeros(problem.control_shape, state.dtype)
+        flat = lambda vector: worth(vector.reshape(state.shape), time)
+        slope = jax.jacrev(flat)(jnp.ravel(state))
+        if now.square_root_noise() is None and depends(lambda u: now.diffusion(state, u), control):
+            bend = jax.hessian(flat)(jnp.ravel(state))
+        if gives(problem, "jumps") and not depends(lambda u: now.jumps(state, u).states, control):
+            changes = _changes(worth, state, time, possible_jumps(now, state, control).states)
+    return Hamiltonian(packed, worth, state, time, foresight, instant, slope, bend, changes)

@@ -1,5 +1,6 @@
 """Networks dressed as values and policies, in the problem's own units."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,15 @@ from jaxtyping import Array, Float
 from .._arrays import annuity
 from .._numerics._implicit import along
 from ..control._problem import AbstractPeriodicProblem
+from ..control._search import ControlSearch
 from ..control._solution import Control, Scalar, State
-from ._network import Packed, ShallowNetwork
+from ._limits import kept
+from ._network import Packed, ShallowNetwork, TerminalNetwork, polynomials
 
 TIME_INPUTS = 2
+LEVELS = 16
+# How long before a limit it acts, as a share of the state's time scale.
+_INSTANT = 0.02
 
 
 class Frame(eqx.Module):
@@ -25,12 +31,20 @@ class Frame(eqx.Module):
         width: The typical distance from it.
         pace: How fast the state moves, in widths per unit of time.
         horizon: The last time, or `None`.
+        terminal: The terminal reward's mean and deviation, for a network that takes it in.
+        fade: The power of time / horizon by which the terminal reward fades from a value.
     """
 
     centre: Float[Array, " n"]
     width: Float[Array, " n"]
     pace: Scalar
     horizon: Scalar | None
+    terminal: Float[Array, "2"] | None = None
+    fade: int = eqx.field(static=True, default=2)
+
+    @property
+    def instant(self) -> Scalar:
+        return _INSTANT / self.pace
 
     def __call__(self, state: State, time: Scalar) -> Float[Array, " inputs"]:
         scaled = (jnp.ravel(state) - self.centre) / self.width
@@ -53,23 +67,31 @@ class Frame(eqx.Module):
         stretch = jnp.pad(width / self.width, extra, constant_values=1)
         shift = jnp.pad((centre - self.centre) / self.width, extra)
         rebased = network.open().rebased(stretch, shift, gain)
-        frame = Frame(centre, width, self.pace, self.horizon)
+        frame = Frame(centre, width, self.pace, self.horizon, self.terminal, self.fade)
         return frame, network.holding(jax.tree.leaves(rebased))
 
 
 class LearnedValue(eqx.Module):
-    """V = scale · network + the present worth of a steady `flow` of reward.
+    """V = scale · network + the present worth of a steady `flow` of reward + `levels` in time.
 
-    The flow carries the constant, which dwarfs the rest when discounting is weak, and which only
-    shifts the equation's residual. With a horizon the network fades into the terminal reward, so
-    the terminal condition holds exactly.
+    The last two carry all that does not depend on the state. It dwarfs the rest when discounting is
+    weak or the state is large, and it only shifts the equation's residual, so least squares finds
+    it and the network never has to. With a horizon the network fades into the terminal reward, so
+    the terminal condition holds exactly. In a game the value has an entry for each player.
+
+    With a `sign` of 1 or −1, the first term is sign · scale · exp(network).
     """
 
     network: Packed
     frame: Frame
-    scale: Scalar
-    flow: Scalar
+    scale: Float[Array, " *players"]
+    flow: Float[Array, " *players"]
+    levels: Float[Array, "levels *players"]
     problem: Packed
+    sign: int = eqx.field(static=True, default=0)
+
+    def replace(self, **changes: Any) -> "LearnedValue":
+        return dataclasses.replace(self, **changes)  # pyright: ignore
 
     def __call__(self, state: State, time: Scalar) -> Scalar:
         problem, horizon = self.problem.open(), self.frame.horizon
@@ -77,33 +99,79 @@ class LearnedValue(eqx.Module):
         lasting = 1 / rate if horizon is None else annuity(rate, horizon - time)
         if isinstance(problem, AbstractPeriodicProblem):
             lasting = lasting / annuity(rate, 1.0)
-        return self.relative(state, time) + self.flow * lasting
+        level = jnp.sum(self.levels.T * self._shapes(time), -1)
+        return self.relative(state, time) + self.flow * lasting + level
+
+    def flows(self, time: Scalar) -> Float[Array, "*players 1+levels"]:
+        """How much of the equation's terms a unit of `flow`, and of each level, balances."""
+        problem, ones = self.problem.open(), jnp.ones((*self.flow.shape, 1), self.flow.dtype)
+        if not len(self.levels):
+            return ones
+        rate = jnp.asarray(problem.discount_rate, self.flow.dtype)[..., None]
+        now, slope = jax.jvp(self._shapes, (time,), (jnp.ones_like(time),))
+        periodic = isinstance(problem, AbstractPeriodicProblem)
+        paid = now - jnp.exp(-rate) * self._shapes(time + 1) if periodic else rate * now - slope
+        return jnp.concatenate([ones, paid], -1)
+
+    def flow_at(self, time: Scalar) -> Float[Array, " *players"]:
+        """What the equation's terms should sum to."""
+        return jnp.sum(self.flows(time) * jnp.concatenate([self.flow[None], self.levels]).T, -1)
+
+    def levelled(self, amounts: Float[Array, "*players 1+levels"]) -> "LearnedValue":
+        return self.replace(flow=amounts[..., 0], levels=amounts[..., 1:].T)
+
+    def _shapes(self, time: Scalar) -> Float[Array, " levels"]:
+        if not len(self.levels):
+            return jnp.zeros(0, self.flow.dtype)
+        nearness = self.frame.nearness(time)
+        clock = time / self.frame.horizon + nearness - 1
+        return (1 - nearness) * polynomials(clock, len(self.levels))
 
     def relative(self, state: State, time: Scalar) -> Scalar:
-        """The value without the flow's part."""
-        learned = self.scale * jnp.reshape(self.network.open()(self.frame(state, time)), ())
-        return self._blend(learned, lambda: self.problem.open().terminal_reward(state), time)
+        """The value without the flow's and the levels' part."""
+        learned = self._scaled(self.network.open()(self.frame(state, time)))
+        if self.frame.horizon is None:
+            return learned
+        return (1 - self.frame.nearness(time)) * learned + self._echo(self._terminal(state), time)
 
     def curvature(self, state: State, time: Scalar, loading: Float[Array, "..."]) -> Scalar:
         """tr(Lᵀ V″ L) for a loading L as `Dynamics.loading` gives it. No Hessian is formed."""
         network, size = self.network.open(), jnp.size(state)
         loading = jnp.reshape(loading, (size,) if loading.shape == state.shape else (size, -1))
-        if not isinstance(network, ShallowNetwork):
+        if self.sign or not isinstance(network, ShallowNetwork):
             return directional_curvature(lambda x: self.relative(x, time), state, loading)
         scaled = (loading.T / self.frame.width).T
-        learned = self.scale * network.curvature(self.frame(state, time), scaled)
-        terminal = lambda x: jnp.asarray(self.problem.open().terminal_reward(x), x.dtype)
-        return self._blend(learned, lambda: directional_curvature(terminal, state, loading), time)
-
-    def holding(self, floats: list[Array]) -> "LearnedValue":
-        network = self.network.holding(floats)
-        return LearnedValue(network, self.frame, self.scale, self.flow, self.problem)
-
-    def _blend(self, learned: Scalar, terminal: Callable[[], Scalar], time: Scalar) -> Scalar:
+        learned = self._scaled(network.curvature(self.frame(state, time), scaled))
         if self.frame.horizon is None:
             return learned
-        nearness = self.frame.nearness(time)
-        return nearness * terminal() + (1 - nearness) * learned
+        reward, slope = jax.value_and_grad(self._terminal)(state)
+        slope = jnp.ravel(slope)
+        reach = slope * loading if loading.ndim == 1 else jnp.sum(slope[:, None] * loading, 0)
+        first, second = along(lambda g: self._echo(g, time), reward, jnp.ones_like(reward))
+        echo = first * directional_curvature(self._terminal, state, loading)
+        return (1 - self.frame.nearness(time)) * learned + echo + second * jnp.sum(reach**2)
+
+    def holding(self, floats: list[Array]) -> "LearnedValue":
+        return self.replace(network=self.network.holding(floats))
+
+    def _scaled(self, output: Array) -> Array:
+        output = self.sign * jnp.exp(output) if self.sign else output
+        return self.scale * jnp.reshape(output, self.scale.shape)
+
+    def _terminal(self, state: State) -> Scalar:
+        return jnp.asarray(self.problem.open().terminal_reward(state), state.dtype)
+
+    def _echo(self, reward: Scalar, time: Scalar) -> Scalar:
+        """The part of the value that follows the terminal `reward`: at the horizon, all of it."""
+        frame, network = self.frame, self.network.open()
+        nearness, elapsed = frame.nearness(time), time / frame.horizon
+        # Noise may smooth the reward's shape away, and the network would have to undo it.
+        echo = nearness * elapsed**frame.fade * reward
+        if frame.terminal is None or not isinstance(network, TerminalNetwork):
+            return echo
+        mean, deviation = frame.terminal
+        learned = network.echo((reward - mean) / deviation, elapsed + nearness - 1)
+        return echo + (1 - nearness) * elapsed * deviation * learned
 
 
 def directional_curvature(
@@ -111,25 +179,39 @@ def directional_curvature(
 ) -> Scalar:
     columns = jnp.diag(loading) if loading.ndim == 1 else loading.T
     columns = columns.reshape(-1, *state.shape).astype(state.dtype)
-    return jax.vmap(lambda column: along(function, state, column)[1])(columns).sum()
+    return jax.vmap(lambda column: along(function, state, column)[1])(columns).sum(0)
 
 
 class LearnedPolicy(eqx.Module):
-    """control = centre + width · network, clipped to `low` and `high`."""
+    """control = centre + width · network, kept to what the problem allows.
+
+    A network may give one control for each side of the problem's `control_kinks`. Each then counts
+    on its own side, and where both lie beyond the kink, the control rests on it.
+    """
 
     network: Packed
     frame: Frame
     centre: Control
     width: Control
-    low: Control
-    high: Control
+    problem: Packed
 
     def __call__(self, state: State, time: Scalar) -> Control:
-        return jnp.clip(self.unclipped(state, time), self.low, self.high)
+        dtype = jnp.result_type(state, self.centre)
+        state, time = jnp.asarray(state, dtype), jnp.asarray(time, dtype)
+        return self.keep(state, time, self.wanted(state, time))
 
-    def unclipped(self, state: State, time: Scalar) -> Control:
+    def keep(self, state: State, time: Scalar, control: Control) -> Control:
+        return kept(self.problem.open(), state, time, control, self.frame.instant)
+
+    def wanted(self, state: State, time: Scalar) -> Control:
         output = self.network.open()(self.frame(state, time))
-        return self.centre + self.width * jnp.reshape(output, self.centre.shape)
+        sides = self.centre + self.width * jnp.reshape(output, (-1, *self.centre.shape))
+        if len(sides) == 1:
+            return sides[0]
+        kinks = jnp.stack(ControlSearch(self.problem.open()).corners(state)[2:])
+        kinks = jnp.sort(kinks, 0) if len(kinks) > 1 else kinks
+        beyond = lambda controls: jnp.where(controls > kinks, controls - kinks, 0).sum(0)
+        return sides[0] + beyond(sides[1:]) - beyond(sides[:-1])
 
     def holding(self, floats: list[Array]) -> "LearnedPolicy":
         return eqx.tree_at(lambda policy: policy.network, self, self.network.holding(floats))

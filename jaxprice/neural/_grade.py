@@ -15,9 +15,11 @@ from .._checks import enforce, require_count
 from .._errors import InputError
 from .._results import RESULTS
 from ..control._features import require_honoured
+from ..control._model import gives, possible_jumps
 from ..control._problem import AbstractControlProblem, AbstractPeriodicProblem, AbstractProblem
 from ..control._solution import Scalar, Solution, TimeDependent
 from ..control._solve import solve
+from ..control._time import frozen_at
 from ..simulation._dynamics import Dynamics
 from ..simulation._evaluate import compare
 from ..simulation._plan import as_function
@@ -25,7 +27,7 @@ from ..simulation._simulate import simulate
 from ._population import pace_of, spread_over
 from ._regret import regrets
 from ._rounds import split
-from ._training import require_positive
+from ._training import AbstractNeuralSolver, players_of, require_positive
 
 # A step as a share of the state's time scale, and the steps between looks at the steady state.
 _STRIDE = 0.2
@@ -94,7 +96,7 @@ def grade(
     """
     if not isinstance(problem, AbstractProblem):
         raise InputError(f"`grade` needs a market or a problem, not {type(problem).__name__}.")
-    require_honoured(problem, ("feasible_controls", "shocks"), "grade", "Use `compare`.")
+    require_honoured(problem, AbstractNeuralSolver.honours, "grade", "Use `compare`.")
     if is_traced((problem, policy, best, start, key, jnp.zeros(()))):
         raise InputError("`grade` does not run under `jit`, `vmap` or `grad`. Use `compare` there.")
     if horizon is not None and start is None:
@@ -179,8 +181,7 @@ class _Later(eqx.Module):
 
 
 def _checked_best(problem: AbstractProblem, best: Solution | None, horizon: Any) -> Solution:
-    state, control = jnp.zeros(problem.state_shape), jnp.zeros(problem.control_shape)
-    if jax.eval_shape(lambda: jnp.asarray(problem.reward(state, control))).shape:
+    if players_of(problem):
         raise InputError("A game has no one best policy. Use `compare` to price a deviation.")
     if best is None:
         try:
@@ -220,8 +221,14 @@ def _step_length(problem: AbstractProblem, states: Array, rules: Any, horizon: A
 
 @eqx.filter_jit
 def _pace(problem: AbstractProblem, rule: Any, states: Array, horizon: Scalar | None) -> Scalar:
-    control = lambda state: Dynamics(problem, rule).control(state, jnp.zeros((), state.dtype))
-    return pace_of(problem, states[:256], jax.vmap(control)(states[:256]), horizon)
+    states, times = states[:256], jnp.zeros(256, states.dtype)
+    controls = jax.vmap(lambda *at: Dynamics(problem, rule).control(*at))(states, times)
+    pace = pace_of(problem, states, times, controls, horizon)
+    if not gives(problem, "jumps"):
+        return pace
+    # A step of `simulate` has room for only a few jumps.
+    rate = lambda *at: possible_jumps(frozen_at(problem, times[0]), *at).rates.sum()
+    return jnp.maximum(pace, _STRIDE * jax.vmap(rate)(states, controls).max())
 
 
 def _steady(

@@ -1,3 +1,4 @@
+import math
 from typing import Any
 
 import equinox as eqx
@@ -7,9 +8,10 @@ from jaxtyping import Array
 
 from .._errors import InputError
 from ..control._problem import AbstractControlProblem, AbstractProblem
-from ..control._solution import Horizon, Solution
-from ._equation import GreedyPolicy, greedy
+from ..control._solution import Horizon
 from ._functions import LearnedValue
+from ._greedy import GreedyPolicy, greedy
+from ._nash import LearnedNash
 from ._policy_evaluation import can_polish, first_polished, fit, trainable
 from ._population import roam
 from ._rounds import Record, progress_bar, repeat, split, unless_diverged
@@ -17,18 +19,14 @@ from ._stages import (
     TRAINING_STRIDE,
     Stage,
     assess,
-    conclude,
+    begun,
     polished,
     record_of,
+    rising_freedom,
     rising_patience,
-    scaled_to,
-    settle,
 )
-from ._training import (
-    AbstractNeuralSolver,
-    checked_network,
-    undifferentiated,
-)
+from ._training import AbstractNeuralSolver, checked_network, players_of
+from ._verdict import Attempt, conclude
 
 _UPDATES_PER_ROUND = 32
 _POLISHING_ROUNDS = 8
@@ -60,23 +58,26 @@ class NeuralHJB(AbstractNeuralSolver):
         progress: Whether to show progress on standard error. By default, only on a terminal.
     """
 
-    def solve(self, problem: AbstractProblem, horizon: Horizon) -> Solution:
+    def _in_a_game(self, tolerance: Any) -> LearnedNash:
+        return LearnedNash(self, NeuralHJB, tolerance)
+
+    def attempt(self, problem: AbstractProblem, horizon: Horizon, steps: int) -> Attempt:
         if not isinstance(problem, AbstractControlProblem):
             raise InputError(
                 "`NeuralHJB` solves problems in continuous time. For a periodic one use "
                 "`PolicyGradient` or `DynamicProgramming`."
             )
-        problem, keys = undifferentiated(problem), split(self.key, 6)
-        network = checked_network("network", self.network, problem, horizon, 1)
+        players, keys = math.prod(players_of(problem)), split(self.key, 6)
+        network = checked_network("network", self.network, problem, horizon, players)
         value, population = self.begin(problem, horizon, network, keys[0])
         dtype, stepper = population.states.dtype, self.stepper
-        rounds, stride = -(-self.steps // _UPDATES_PER_ROUND), np.asarray(TRAINING_STRIDE, dtype)
+        rounds, stride = -(-steps // _UPDATES_PER_ROUND), np.asarray(TRAINING_STRIDE, dtype)
         opening, patiences, closing = self._patiences(value, rounds)
 
         def train(carry: tuple, inputs: tuple[Array, Array, Array]) -> tuple[tuple, Record]:
-            (old, population, diverged, memory), (patience, rates, keys) = carry, inputs
+            (old, population, diverged, memory), (patience, freedom, rates, keys) = carry, inputs
             policy = _roughly_greedy(old, patience)
-            population, sample, survey = roam(problem, policy, population, stride, keys[0])
+            population, sample, survey = roam(problem, policy, population, stride, freedom, keys[0])
             assessment, value = assess(old, sample, survey, population.residents)
             value, memory = fit(
                 value, sample, survey.variation, patience, stepper, memory, rates, keys[1]
@@ -85,21 +86,17 @@ class NeuralHJB(AbstractNeuralSolver):
             return (value, population, diverged, memory), record_of(survey, assessment, diverged)
 
         with progress_bar("NeuralHJB", len(opening) + rounds + len(closing), self.progress) as show:
-            myopic = _roughly_greedy(value, 0.0)
-            population, _, survey, _ = settle(problem, myopic, population, TRAINING_STRIDE, keys[1])
-            value, diverged = unless_diverged(
-                scaled_to(value, survey), value, value.network.floats, np.array(False)
-            )
-            start = value, population, diverged
+            start = begun(value, _roughly_greedy(value, 0.0), population, keys[1])
             start, before = polished(problem, _roughly_greedy, start, opening, keys[2], show)
             memory = eqx.filter_jit(stepper.init)(trainable(value))
             rates = self.rates(rounds, _UPDATES_PER_ROUND, dtype)
-            inputs = patiences.astype(dtype), rates, split(keys[3], rounds, 2)
+            freedoms = rising_freedom(rounds) if patiences[0] < 1 else patiences
+            inputs = patiences.astype(dtype), freedoms.astype(dtype), rates, split(keys[3], rounds, 2)
             carry, records = repeat(train, (*start, memory), inputs, show)
             trained, after = polished(problem, _roughly_greedy, carry[:3], closing, keys[4], show)
             stages = [*before, Stage(records, _UPDATES_PER_ROUND), *after]
             policy = _roughly_greedy(trained[0], 1.0)
-            return conclude(problem, policy, trained, stages, self.tolerance, keys[5])
+            return conclude(policy, trained, stages, self.tolerance, keys[5])
 
     def _patiences(
         self, value: LearnedValue, rounds: int
@@ -114,7 +111,9 @@ class NeuralHJB(AbstractNeuralSolver):
         # Least squares gets a large network's last layer right at once, which spares the other
         # layers the noise of early steps. After Adam has cooled, it would only fit the sample.
         cooled = self.network is None and self.optimiser is None
-        return [0.0, 0.25, 0.5, 0.75, 1.0, 1.0], np.ones(rounds), [] if cooled else [1.0, 1.0]
+        # Paths take several rounds to reach a horizon.
+        patient = [1.0] * (2 if value.frame.horizon is None else 6)
+        return [0.0, 0.25, 0.5, 0.75, *patient], np.ones(rounds), [] if cooled else [1.0, 1.0]
 
 
 def _roughly_greedy(value: LearnedValue, patience: Any) -> GreedyPolicy:

@@ -1,13 +1,14 @@
 """Policy evaluation: fit a value to its equation on a sample, with the controls held fixed.
 
-The loss is the variance of the residual, not its mean square. The mean belongs to the value's
-flow, which is set from it at the end.
+The loss is the variance of the residual, not its mean square. The mean, and with a horizon any
+function of time alone, belongs to the value's flow and levels, which are set from it.
 
 Early in training `patience` is below 1, and the equation discounts more steeply than the problem
 does. Even a policy that lets the state explode then has a finite value, so policy iteration starts
 on the stable solution and follows it. The equation's other solutions send the state to infinity.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -64,19 +65,49 @@ def _residual(
     value: LearnedValue, patience: Scalar, state: State, time: Scalar, control: Control
 ) -> Scalar:
     extra = _IMPATIENCE * value.frame.pace * (1 - patience) ** 2
-    return terms(value, state, time, control).sum() - extra * value.relative(state, time)
+    here = value.relative(state, time)
+    residual = terms(value, state, time, control).sum(0) - extra * here
+    return residual / (here * value.frame.pace) if value.sign else residual
 
 
-def _variance(errors: Float[Array, "*points"], weights: Float[Array, "*points"]) -> Scalar:
-    mean = jnp.sum(weights * errors) / weights.sum()
-    return jnp.sum(weights * (errors - mean) ** 2) / weights.sum()
+def unexplained(
+    value: LearnedValue, times: Array, errors: Float[Array, "points ..."], weights: Array
+) -> tuple[Float[Array, "points ..."], Array]:
+    """What is left of `errors` by the flow and levels that fit them best, and those amounts.
+
+    The axes after the first are the players', and then any others.
+    """
+    flows = jax.lax.stop_gradient(jax.vmap(value.flows)(times))
+    players, count = value.flow.size, flows.shape[-1]
+    flows, rows = flows.reshape(-1, players, count), errors.reshape(len(times), players, -1)
+    product = functools.partial(jnp.einsum, precision="highest")
+    shares = weights / weights.sum()
+    amounts = product("n,npc->pc", shares, rows)[:, None]
+    if count > 1:
+        means = product("n,npk->pk", shares, flows[..., 1:])
+        shapes = flows[..., 1:] - means
+        normal = product("n,npk,npl->pkl", shares, shapes, shapes)
+        # Shapes that the times cannot tell apart, as with few periods, then stay near 0.
+        ridge = jnp.finfo(normal.dtype).eps ** 0.6 * jnp.trace(normal, axis1=1, axis2=2)
+        normal += (ridge[:, None, None] + jnp.finfo(normal.dtype).tiny ** 0.5) * jnp.eye(count - 1, dtype=normal.dtype)
+        levels = jnp.linalg.solve(normal, product("n,npk,npc->pkc", shares, shapes, rows))
+        amounts = jnp.concatenate([amounts - product("pk,pkc->pc", means, levels)[:, None], levels], 1)
+    left = rows - (product("npk,pkc->npc", flows, amounts) if count > 1 else amounts[:, 0])
+    return left.reshape(errors.shape), amounts
+
+
+def _rows(value: LearnedValue, times: Array, errors: Array, weights: Array) -> Array:
+    """Numbers whose squares sum to the weighted mean square of what is `unexplained`."""
+    # A value in logs has no constant to spare.
+    left = errors if value.sign else unexplained(value, times, errors, weights)[0]
+    return (left.T * jnp.sqrt(weights / weights.sum())).T
 
 
 @eqx.filter_jit
 def fit(
     value: LearnedValue,
     sample: Sample,
-    variation: Scalar,
+    variation: Float[Array, " *players"],
     patience: Scalar,
     optimiser: Any,
     memory: Any,
@@ -88,7 +119,7 @@ def fit(
     def loss(value: LearnedValue, key: PRNGKeyArray) -> Scalar:
         points = sample.drawn(sample.times.shape[1], key)
         errors = jax.vmap(lambda *point: _residual(value, patience, *point))(*points[:3])
-        return _variance(errors / variation, points.weights)
+        return jnp.sum(_rows(value, points.times, errors / (1 if value.sign else variation), points.weights) ** 2)
 
     return descend(loss, value, optimiser, memory, rates, key)
 
@@ -115,17 +146,19 @@ def polish(
     first, floats = first_polished(value), value.network.floats
     start, unravel = ravel_pytree(floats[first:])
     rebuilt = lambda vector: value.holding([*floats[:first], *unravel(vector)])
-    weights = jnp.ravel(sample.weights) / sample.weights.sum()
-    centred = lambda rows: (
-        ((rows - jnp.dot(weights, rows, precision="highest")).T * jnp.sqrt(weights)).T
-    )
-    over_sample = lambda function: jax.lax.map(lambda row: jax.vmap(function)(*row), sample[:3])
-    residual = lambda vector, *point: _residual(rebuilt(vector), patience, *point)
+    weights = jnp.ravel(sample.weights)
+    residual = lambda vector, *point: _residual(rebuilt(vector), patience, *point) / value.scale
+
+    def over_sample(function: Callable[..., Array], vector: Array, *columns: int) -> Array:
+        rows = jax.lax.map(
+            lambda row: jax.vmap(lambda *at: function(vector, *at))(*row), sample[:3]
+        )
+        return _rows(value, sample.times.ravel(), rows.reshape(weights.size, -1), weights).reshape(-1, *columns)
 
     def iterate(_: int, carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
         vector, damping = carry
-        errors, jacobian = over_sample(lambda *point: jax.value_and_grad(residual)(vector, *point))
-        errors, jacobian = centred(errors.ravel()), centred(jacobian.reshape(weights.size, -1))
+        errors = over_sample(residual, vector)
+        jacobian = over_sample(jax.jacrev(residual), vector, vector.size)
         normal = jnp.matmul(jacobian.T, jacobian, precision="highest")
         gradient = jnp.matmul(errors, jacobian, precision="highest")
         ridge = jnp.trace(normal) / vector.size * jnp.eye(vector.size, dtype=vector.dtype)
@@ -134,8 +167,8 @@ def polish(
             damping = 5 * trial[1]
             factor = jax.scipy.linalg.cho_factor(normal + damping * ridge)
             moved = vector - jax.scipy.linalg.cho_solve(factor, gradient)
-            after = centred(over_sample(lambda *point: residual(moved, *point)).ravel())
-            return moved, damping, jnp.sum(after**2) < jnp.sum(errors**2)
+            after = over_sample(residual, moved)
+            return moved, damping, after @ after < errors @ errors
 
         least = jnp.maximum(damping / 25, jnp.finfo(vector.dtype).eps)
         moved, damping, better = jax.lax.while_loop(

@@ -9,35 +9,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import as_box, as_float
+from .._arrays import as_float
 from .._checks import require_count
 from .._errors import InputError
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
-from ..control._solution import Horizon, Scalar, Solution
-from ._equation import best_control, greedy, terms
+from ..control._search import ControlSearch
+from ..control._solution import Horizon, Scalar
+from ._equation import reward_rate
 from ._estimators import Rollout, pathwise_loss, score_loss
 from ._functions import LearnedPolicy, LearnedValue, is_default
+from ._greedy import best_control, greedy
+from ._hjb import NeuralHJB
+from ._nash import LearnedNash
 from ._network import pack, shallow_network, sharpened
 from ._policy_evaluation import can_polish, descend, fit, trainable
-from ._population import Sample, Survey, roam
+from ._population import Sample, Survey, roam, step_length
 from ._rounds import Record, progress_bar, repeat, split, unless_diverged
 from ._stages import (
     TRAINING_STRIDE,
     Stage,
     assess,
-    conclude,
+    begun,
     polished,
     record_of,
+    rising_freedom,
     rising_patience,
-    scaled_to,
-    settle,
 )
 from ._training import (
     AbstractNeuralSolver,
     checked_network,
+    knots_for,
+    players_of,
     require_positive,
-    undifferentiated,
 )
+from ._verdict import Attempt, conclude
 
 _UPDATES_PER_ROUND = 16
 _POLISHING_ROUNDS = 2
@@ -46,7 +51,6 @@ _POLISHING_ROUNDS = 2
 _STRIDES = 0.12, 0.02
 # The score estimator's blur at the first and the last round, in widths of the control.
 _SPREADS = 0.5, 0.02
-_JUDGED_STATES = 64
 # With more inputs, a corner in a random direction is never where the policy has one.
 _MOST_SHARP_INPUTS = 2
 
@@ -94,26 +98,27 @@ class PolicyGradient(AbstractNeuralSolver):
         if self.dt is not None:
             require_positive("dt", self.dt)
 
-    def solve(self, problem: AbstractProblem, horizon: Horizon) -> Solution:
+    def _in_a_game(self, tolerance: Any) -> LearnedNash:
+        return LearnedNash(self, NeuralHJB, tolerance)
+
+    def attempt(self, problem: AbstractProblem, horizon: Horizon, steps: int) -> Attempt:
         if isinstance(problem, AbstractPeriodicProblem) and self.dt is not None:
             raise InputError("A periodic problem moves one period at a time. Leave `dt` out.")
-        problem, keys = undifferentiated(problem), split(self.key, 6)
+        players, keys = math.prod(players_of(problem)), split(self.key, 6)
         controls, smooth = math.prod(problem.control_shape), self.estimator == "pathwise"
         network = checked_network("network", self.network, problem, horizon, controls)
-        critic = checked_network("critic", self.critic, problem, horizon, 1)
+        critic = checked_network("critic", self.critic, problem, horizon, players)
         value, population = self.begin(problem, horizon, critic, keys[0])
         dtype, stepper = population.states.dtype, self.stepper
-        rounds = -(-self.steps // _UPDATES_PER_ROUND)
+        rounds = -(-steps // _UPDATES_PER_ROUND)
         closing = [1.0] * _POLISHING_ROUNDS if self.polish and can_polish(value) else []
         stride = np.asarray(TRAINING_STRIDE, dtype)
         dt = None if self.dt is None else as_float(self.dt)
 
         def train(carry: tuple, inputs: tuple[Array, ...]) -> tuple[tuple, Record]:
-            (old, population, diverged, memories), (patience, share, spread, rates, keys) = (
-                carry,
-                inputs,
-            )
-            population, sample, survey = roam(problem, old[0], population, stride, keys[0])
+            old, population, diverged, memories = carry
+            patience, freedom, share, spread, rates, keys = inputs
+            population, sample, survey = roam(problem, old[0], population, stride, freedom, keys[0])
             assessment, value = assess(old[1], sample, survey, population.residents)
             value, recalled = fit(
                 value, sample, survey.variation, patience, stepper, memories[1], rates, keys[1]
@@ -129,14 +134,12 @@ class PolicyGradient(AbstractNeuralSolver):
 
         with progress_bar("PolicyGradient", rounds + len(closing), self.progress) as show:
             policy = _first_policy(value, network, smooth, keys[1])
-            population, _, survey, _ = settle(problem, policy, population, TRAINING_STRIDE, keys[2])
-            scaled = scaled_to(value, survey)
-            new = eqx.tree_at(lambda policy: policy.frame, policy, scaled.frame), scaled
-            weights = policy.network.floats + value.network.floats
-            new, diverged = unless_diverged(new, (policy, value), weights, np.array(False))
+            value, population, diverged = begun(value, policy, population, keys[2])
+            new = eqx.tree_at(lambda policy: policy.frame, policy, value.frame), value
             memories = tuple(eqx.filter_jit(stepper.init)(trainable(part)) for part in new)
             inputs = (
                 rising_patience(rounds).astype(dtype),
+                rising_freedom(rounds).astype(dtype),
                 np.geomspace(*_STRIDES, rounds).astype(dtype),
                 np.geomspace(*_SPREADS, rounds).astype(dtype),
                 self.rates(rounds, _UPDATES_PER_ROUND, dtype),
@@ -147,8 +150,7 @@ class PolicyGradient(AbstractNeuralSolver):
             start = value, population, diverged
             trained, after = polished(problem, lambda *_: policy, start, closing, keys[4], show)
             stages = [Stage(history, _UPDATES_PER_ROUND), *after]
-            judge = lambda value, sample: _shortfall(value, sample, population.residents, smooth)
-            return conclude(problem, policy, trained, stages, self.tolerance, keys[5], judge)
+            return conclude(policy, trained, stages, self.tolerance, keys[5], smooth)
 
 
 @eqx.filter_jit
@@ -157,19 +159,25 @@ def _first_policy(
 ) -> LearnedPolicy:
     """A policy near the constant control that earns most in the middle of the state's bounds."""
     problem, frame, dtype = value.problem.open(), value.frame, value.scale.dtype
-    state, shape = frame.centre.reshape(problem.state_shape), problem.control_shape
-    cast = lambda bounds: (jnp.broadcast_to(bound, shape).astype(dtype) for bound in as_box(bounds))
-    low, high = cast(problem.control_window(state))
-    width = 0.1 * (high - low)
-    reward = lambda control, args: args[0].reward(args[1], control)
-    myopic = best_control(reward, (problem, state), problem, state, smooth and low.size > 1)
+    state, time = frame.centre.reshape(problem.state_shape), jnp.zeros((), dtype)
+    low, high, *kinks = corners = ControlSearch(problem).corners(state)
+    if value.scale.ndim:
+        myopic = greedy(value, 0.0)(state, time)
+    else:
+        reward = lambda control, args: reward_rate(args[0].open(), *args[1:], control)
+        myopic = best_control(
+            reward, (value.problem, state, time), corners, smooth and low.size > 1
+        )
     if network is None:
-        inputs = frame(state, jnp.zeros((), dtype)).size
-        network = shallow_network(inputs, 32 + inputs // 4, low.size, dtype, key)
-        network = sharpened(network) if inputs <= _MOST_SHARP_INPUTS else network
+        inputs, outputs = frame(state, time).size, low.size * (len(kinks) + 1)
+        shape = int(frame.horizon is not None), knots_for(problem, inputs)
+        network = shallow_network(inputs, 32 + inputs // 4, outputs, dtype, key, *shape)
+        network = sharpened(network) if inputs <= _MOST_SHARP_INPUTS and not shape[1] else network
+    width = 0.1 * (high - low)
     centre = jnp.clip(myopic, low + width, high - width)
-    width = jnp.where(width > 0, width, 1)
-    return LearnedPolicy(pack(network), frame, centre, width, *cast(problem.control_bounds))
+    return LearnedPolicy(
+        pack(network), frame, centre, jnp.where(width > 0, width, 1), value.problem
+    )
 
 
 @eqx.filter_jit
@@ -185,36 +193,24 @@ def _improve(
     key: PRNGKeyArray,
 ) -> tuple[LearnedPolicy, Any]:
     steps, dt, share, spread = settings
-    if isinstance(critic.problem.open(), AbstractPeriodicProblem):
-        dt = jnp.ones_like(survey.pace)
-    dt = share / survey.pace if dt is None else dt.astype(survey.pace.dtype)
+    if dt is None:
+        dt = step_length(critic.problem.open(), share, survey.pace, None)
+    dt = dt.astype(survey.pace.dtype)
     if is_default(policy):
         moved = policy.frame.moved(policy.network, survey.centre, survey.width, jnp.ones_like(dt))
         policy = eqx.tree_at(lambda policy: (policy.frame, policy.network), policy, moved)
 
     def loss(policy: LearnedPolicy, key: PRNGKeyArray) -> Scalar:
         keys = jax.random.split(key)
-        rollout = Rollout(critic, sample.drawn(sample.times.shape[1] // 4, keys[0]), dt, steps)
+        starts = sample.drawn(sample.times.shape[1] // 4, keys[0])
+        if critic.sign:
+            sizes = jnp.abs(jax.vmap(critic.relative)(*starts[:2])) * survey.pace
+            starts = starts._replace(weights=survey.variation / sizes)
+        rollout = Rollout(critic, starts, dt, steps)
         if spread is None:
             total = pathwise_loss(policy, rollout, keys[1])
         else:
             total = score_loss(policy, rollout, spread, keys[1])
-        return total / (survey.variation * dt * steps)
+        return total / (survey.variation.mean() * dt * steps)
 
     return descend(loss, policy, optimiser, memory, rates, key)
-
-
-@eqx.filter_jit
-def _shortfall(
-    critic: LearnedValue, sample: Sample, residents: int, smooth: bool
-) -> tuple[Scalar, Scalar]:
-    """What the greedy control would add: the mean share of the reward, and the largest."""
-    states, times, controls = (leaf[-1, : min(residents, _JUDGED_STATES)] for leaf in sample[:3])
-    better = greedy(critic, smooth=smooth and controls[0].size > 1)
-    both = jnp.stack([controls, jax.vmap(lambda x, t: better(x, t))(states, times)])
-    each = jax.vmap(lambda *point: terms(critic, *point))
-    own, best = jax.vmap(lambda controls: each(states, times, controls))(both)
-    gain, tiny = jnp.maximum((best - own).sum(-1), 0), jnp.finfo(own.dtype).tiny
-    # The critic's scale stands in where all of the reward comes at the horizon.
-    size = jnp.maximum(jnp.abs(own[:, 0]).mean(), critic.scale * critic.frame.pace)
-    return gain.mean() / (size + tiny), gain.max() / (jnp.abs(own).max() + tiny)

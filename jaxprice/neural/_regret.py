@@ -16,10 +16,10 @@ from jaxtyping import Array, Float
 from .._arrays import annuity
 from ..control._problem import AbstractControlProblem
 from ..control._solution import Control, Scalar, State
-from ..simulation._dynamics import Dynamics, Held
+from ..simulation._dynamics import Dynamics
 from ..simulation._simulate import Run
-from ._equation import control_moves_noise
-from ._functions import directional_curvature
+from ._equation import hamiltonian
+from ._network import pack
 
 
 @eqx.filter_jit
@@ -29,19 +29,8 @@ def regrets(
     """Each path's discounted gap, by the trapezium rule over the times that `run` saved."""
 
     def gap(state: State, control: Control, time: Scalar) -> Scalar:
-        worth = lambda x: value(x, time)
-        slope = jax.grad(worth)(state)
-
-        def hamiltonian(control: Control) -> Scalar:
-            dynamics = Dynamics(problem, Held(control))
-            total = dynamics.reward(state, time) + jnp.sum(dynamics.drift(state, time) * slope)
-            if control_moves_noise(problem, state, control):
-                loading = dynamics.loading(state, time)
-                shape = (state.size,) if loading.shape == state.shape else (state.size, -1)
-                total += directional_curvature(worth, state, loading.reshape(shape)) / 2
-            return total
-
-        return hamiltonian(Dynamics(problem, best).control(state, time)) - hamiltonian(control)
+        at = hamiltonian(pack(problem), value, state, time)
+        return at(Dynamics(problem, best).control(state, time)) - at(control)
 
     rate, times = jnp.asarray(problem.discount_rate), run.times
     weights = jnp.exp(-rate * times[:-1]) * annuity(rate, jnp.diff(times))

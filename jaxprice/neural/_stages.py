@@ -1,4 +1,4 @@
-"""The stages of training that both solvers use: settling, polishing and the final verdict."""
+"""The stages of training that both solvers use: settling, assessing and polishing."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,34 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._arrays import as_box, as_float, is_traced
-from .._results import RESULTS
-from ..control._model import watches_limits
-from ..control._problem import AbstractPeriodicProblem, AbstractProblem
-from ..control._solution import Control, Scalar, Solution, State, make_solution
-from ..simulation._dynamics import Dynamics, Held
-from ._equation import GreedyPolicy, greedy, terms
+from ..control._problem import AbstractProblem
+from ..control._solution import Control, Scalar, State
+from ._equation import terms
 from ._functions import Frame, LearnedValue, is_default
-from ._policy_evaluation import polish
+from ._policy_evaluation import polish, unexplained
 from ._population import Population, Sample, Survey, roam
 from ._rounds import Record, Show, repeat, split, unless_diverged
 
 Policy = Callable[[State, Scalar], Control]
 
-# Steps of the population, as shares of the state's time scale: long while training, so that
-# samples differ, and short at the end, so that the steady state has little bias.
+# Steps of the population, as a share of the state's time scale: long, so that samples differ.
 TRAINING_STRIDE = 0.25
-_FINAL_STRIDE = 0.1
 # Four rounds of 16 steps span several of the state's time scales.
 _SETTLING_ROUNDS = 4
 # The share of training over which the added discount rate fades away.
 _IMPATIENT_SHARE = 0.35
 _FEW_WEIGHTS = 300
-# The discounted share of paths that may run far outside `state_bounds`.
-_MOST_LOST = 0.1
-# The share of the state's motion that a limit may block. The blur alone causes a little.
-_MOST_BLOCKED = 0.01
-_DIVERGED_MISFIT = 10.0
+
+
+def begun(
+    value: LearnedValue, policy: Policy, population: Population, key: PRNGKeyArray
+) -> tuple[LearnedValue, Population, Array]:
+    """The value scaled to where the first `policy` leads, the paths, and whether they diverged."""
+    problem = value.problem.open()
+    population, sample, survey, _ = settle(problem, policy, population, TRAINING_STRIDE, 0.0, key)
+    scaled = scaled_to(value, sample, survey)
+    value, diverged = unless_diverged(scaled, value, value.network.floats, np.array(False))
+    return value, population, diverged
 
 
 def settle(
@@ -44,38 +44,45 @@ def settle(
     policy: Policy,
     population: Population,
     stride: float,
+    freedom: float,
     key: PRNGKeyArray,
     look: Callable[[Sample, Survey], Any] = lambda sample, survey: {},
 ) -> tuple[Population, Sample, Survey, Any]:
     """Let the population roam for a while under one policy. Each round's `look` is returned."""
-    length, keys = np.asarray(stride, population.states.dtype), split(key, _SETTLING_ROUNDS + 1)
+    pacing = [np.asarray(number, population.states.dtype) for number in (stride, freedom)]
+    keys = split(key, _SETTLING_ROUNDS + 1)
 
     def body(population: Population, key: Array) -> tuple[Population, Any]:
-        population, sample, survey = roam(problem, policy, population, length, key)
+        population, sample, survey = roam(problem, policy, population, *pacing, key)
         return population, look(sample, survey)
 
     population, looks = repeat(body, population, keys[1:], lambda record: None)
-    return *roam(problem, policy, population, length, keys[0]), looks
+    return *roam(problem, policy, population, *pacing, keys[0]), looks
 
 
 @eqx.filter_jit
-def scaled_to(value: LearnedValue, survey: Survey) -> LearnedValue:
+def scaled_to(value: LearnedValue, sample: Sample, survey: Survey) -> LearnedValue:
     """An untrained value, with its inputs and its output scaled to the population."""
-    frame = Frame(survey.centre, survey.width, survey.pace, value.frame.horizon)
+    terminal = value.frame.terminal
+    if terminal is not None:
+        rewards = jax.vmap(value.problem.open().terminal_reward)(sample.states[-1])
+        terminal = jnp.stack([rewards.mean(), jnp.where(rewards.std() > 0, rewards.std(), 1)])
+        terminal = terminal.astype(survey.pace.dtype)
+    frame = Frame(survey.centre, survey.width, survey.pace, value.frame.horizon, terminal)
     scale = survey.variation / survey.pace
-    return LearnedValue(value.network, frame, scale, value.flow, value.problem)
+    return value.replace(frame=frame, scale=scale)
 
 
 class Assessment(NamedTuple):
     """How well a value meets its equation among the residents.
 
     Attributes:
-        flow: The mean of the equation's terms, which is the value's best `flow`.
-        misfit: Their standard deviation, as a share of the reward's.
+        errors: The sum of the equation's terms at each point.
+        misfit: The standard deviation of what flow and levels leave of it, as a share of the reward's.
         residual: The largest error, as a share of the largest term.
     """
 
-    flow: Scalar
+    errors: Float[Array, "points *players"]
     misfit: Scalar
     residual: Scalar
 
@@ -87,20 +94,21 @@ def assess(
     """Assess a value, and move the default network's frame after the population."""
     points = [leaf[:, :residents] for leaf in sample[:3]]
     parts = jax.lax.map(lambda row: jax.vmap(lambda *point: terms(value, *point))(*row), points)
-    errors = parts.sum(-1)
-    flow = errors.mean()
-    largest = jnp.abs(parts).max() + jnp.finfo(flow.dtype).tiny
-    residual = jnp.abs(errors - flow).max() / largest
+    errors, times = parts.sum(2).reshape(-1, *value.flow.shape), points[1].ravel()
+    left, amounts = unexplained(value, times, errors, jnp.ones_like(times))
+    value = value.levelled(amounts.reshape(*value.flow.shape, -1))
+    largest = jnp.abs(parts).max((0, 1, 2)) + jnp.finfo(left.dtype).tiny
+    residual = jnp.max(jnp.abs(left) / largest)
     frame, network, scale = value.frame, value.network, value.scale
     if is_default(value):
-        scale = survey.variation / survey.pace
+        scale = scale if value.sign else survey.variation / survey.pace
         frame, network = frame.moved(network, survey.centre, survey.width, value.scale / scale)
-    assessment = Assessment(flow, errors.std() / survey.variation, residual)
-    return assessment, LearnedValue(network, frame, scale, flow, value.problem)
+    assessment = Assessment(errors, jnp.max(left.std(0) / survey.variation), residual)
+    return assessment, value.replace(network=network, frame=frame, scale=scale)
 
 
 def record_of(survey: Survey, assessment: Assessment, diverged: Array) -> Record:
-    return {"reward": survey.reward, "misfit": assessment.misfit, "diverged": diverged}
+    return {"reward": survey.reward.sum(), "misfit": assessment.misfit, "diverged": diverged}
 
 
 class Stage(NamedTuple):
@@ -113,6 +121,11 @@ class Stage(NamedTuple):
 def rising_patience(rounds: int) -> np.ndarray:
     """The patience in each round of the optimiser: from 0 up to 1, where it stays."""
     return np.minimum(np.arange(rounds) / (_IMPATIENT_SHARE * rounds), 1)
+
+
+def rising_freedom(rounds: int) -> np.ndarray:
+    """How far paths may stray in each round. It lags the patience, as the policy does."""
+    return np.minimum(np.arange(rounds) / (2 * _IMPATIENT_SHARE * rounds), 1) ** 2
 
 
 def polished(
@@ -132,7 +145,7 @@ def polished(
     def body(carry: tuple, inputs: tuple[Scalar, Array]) -> tuple[tuple, Record]:
         (old, population, diverged, damping), (patience, key) = carry, inputs
         policy = policy_of(old, patience)
-        population, sample, survey = roam(problem, policy, population, stride, key)
+        population, sample, survey = roam(problem, policy, population, stride, patience, key)
         assessment, value = assess(old, sample, survey, population.residents)
         value, damping = polish(value, sample, patience, damping, iterations)
         value, diverged = unless_diverged(value, old, value.network.floats, diverged)
@@ -143,96 +156,3 @@ def polished(
     inputs = np.asarray(patiences, dtype), split(key, len(patiences))
     carry, records = repeat(body, (*start, np.asarray(1e-4, dtype)), inputs, show)
     return carry[:3], [Stage(records, 0)]
-
-
-def conclude(
-    problem: AbstractProblem,
-    policy: Policy,
-    trained: tuple[LearnedValue, Population, Array],
-    stages: list[Stage],
-    tolerance: Any,
-    key: PRNGKeyArray,
-    shortfall_of: Callable[[LearnedValue, Sample], tuple[Scalar, Scalar]] | None = None,
-) -> Solution:
-    """Set the value's constant, and judge the result, on states that training never saw."""
-    value, population, diverged = trained
-
-    def look(sample: Sample, survey: Survey) -> tuple[Assessment, Scalar]:
-        return assess(value, sample, survey, population.residents)[0], survey.lost
-
-    _, sample, survey, looks = settle(problem, policy, population, _FINAL_STRIDE, key, look)
-    shortfall = None if shortfall_of is None else shortfall_of(value, sample)
-    value, result, residual, stats = _verdict(
-        value, looks, survey, shortfall, diverged, as_float(tolerance)
-    )
-    if watches_limits(problem):
-        trained_at_all = (result == RESULTS.successful) | (result == RESULTS.not_converged)
-        result = RESULTS.where(
-            trained_at_all & _meets_a_limit(problem, sample), RESULTS.limit_binds, result
-        )
-    return make_solution(
-        greedy(value) if isinstance(policy, GreedyPolicy) else policy,
-        value,
-        state_shape=problem.state_shape,
-        horizon=value.frame.horizon,
-        residual=residual,
-        result=result,
-        stats=stats | {"history": _history(stages)},
-    )
-
-
-@eqx.filter_jit
-def _verdict(
-    value: LearnedValue,
-    looks: tuple[Assessment, Float[Array, " rounds"]],
-    survey: Survey,
-    shortfall: tuple[Scalar, Scalar] | None,
-    diverged: Array,
-    tolerance: Scalar,
-) -> tuple[LearnedValue, RESULTS, Scalar, dict[str, Any]]:
-    (flow, misfit, residual), lost = looks
-    flow, misfit, residual, lost = flow.mean(), misfit.mean(), residual.max(), lost.mean()
-    stats = {"misfit": misfit, "state_mean": survey.centre, "state_deviation": survey.deviation}
-    error = misfit
-    if shortfall is not None:
-        # The critic is only the judge here, so it may be rougher than the policy.
-        error = jnp.maximum(shortfall[0], misfit / 10)
-        stats["shortfall"], residual = shortfall[0], jnp.maximum(residual, shortfall[1])
-    result = RESULTS.successful
-    for failed, code in (
-        (~(error <= tolerance), RESULTS.not_converged),
-        (lost > _MOST_LOST, RESULTS.state_leaves_region),
-        (diverged | ~(misfit < _DIVERGED_MISFIT), RESULTS.diverged),
-        (~diverged & jnp.isnan(survey.reward), RESULTS.nonfinite),
-    ):
-        result = RESULTS.where(failed, code, result)
-    flow = jnp.where(jnp.isfinite(flow), flow, 0)
-    return eqx.tree_at(lambda value: value.flow, value, flow), result, residual, stats
-
-
-@eqx.filter_jit
-def _meets_a_limit(problem: AbstractProblem, sample: Sample) -> Array:
-    """Whether a limit holds back the drift or the noise. A learned value knows of neither."""
-    low, high = as_box(problem.state_bounds)
-
-    def motions(state: State, control: Control) -> tuple[State, State]:
-        dynamics, now = Dynamics(problem, Held(control)), jnp.zeros((), state.dtype)
-        if isinstance(problem, AbstractPeriodicProblem):
-            aimed = problem.transition(state, control, jnp.zeros_like(state))
-            return jnp.abs(aimed - dynamics.observe(aimed)), jnp.abs(aimed - state)
-        floor, ceiling = as_box(problem.state_limits())
-        outward, drift = (state >= ceiling) * 1.0 - (state <= floor), dynamics.drift(state, now)
-        shaking = dynamics.variances(state, now) / (high - low)
-        return jnp.maximum(outward * drift, 0) + jnp.abs(outward) * shaking, jnp.abs(
-            drift
-        ) + shaking
-
-    blocked, total = jax.vmap(jax.vmap(motions))(sample.states, sample.controls)
-    return jnp.any(blocked.sum((0, 1)) > _MOST_BLOCKED * total.sum((0, 1)))
-
-
-def _history(stages: list[Stage]) -> Record:
-    join = jnp.concatenate if is_traced(stages) else np.concatenate
-    history = {name: join([s.records[name] for s in stages]) for name in ("reward", "misfit")}
-    updates = np.concatenate([np.full(len(s.records["reward"]), s.updates) for s in stages])
-    return jax.device_put(history | {"step": updates.cumsum() - updates, "polishing": updates == 0})

@@ -17,15 +17,17 @@ from .._arrays import as_arrays, as_box
 from .._errors import InputError
 from .._files import atomic_writer
 from .._results import RESULTS
+from ..control._model import gives, possible_jumps
 from ..control._problem import AbstractPeriodicProblem, AbstractProblem
 from ..control._solution import Solution, as_pointwise, make_solution
+from ..control._time import changes_with_time, frozen_at
 from ..simulation._dynamics import Dynamics, Held, clip
-from ._equation import greedy
-from ._functions import Frame, LearnedPolicy, LearnedValue, is_default
-from ._network import Packed, ShallowNetwork, pack
+from ._functions import Frame, LearnedPolicy, LearnedValue
+from ._greedy import greedy
+from ._network import Packed, ShallowNetwork, TerminalNetwork, TimedNetwork, pack
 
 _FORMAT = "jaxprice learned solution"
-_VERSION = 1
+_VERSION = 2
 _RESULTS = (
     "successful",
     "invalid_parameter",
@@ -36,8 +38,9 @@ _RESULTS = (
     "diverged",
     "limit_binds",
 )
-_FRAME = ("centre", "width", "pace")
-_NUMBERS = {"value": ("scale", "flow"), "policy": ("centre", "width", "low", "high")}
+_FRAME = ("centre", "width", "pace", "terminal")
+_NUMBERS = {"value": ("scale", "flow", "levels"), "policy": ("centre", "width")}
+_NETWORKS = {"default": ShallowNetwork, "timed": TimedNetwork, "terminal": TerminalNetwork}
 _PROBES = 4
 
 
@@ -67,7 +70,9 @@ def save_solution(path: str | os.PathLike[str], solution: Solution) -> None:
         "version": _VERSION,
         "result": next(codes, "invalid_parameter"),
         "horizon": None if value.frame.horizon is None else float(value.frame.horizon),
-        "networks": {name: "default" if is_default(f) else "user" for name, f in functions.items()},
+        "networks": {name: _kind(function) for name, function in functions.items()},
+        "fade": value.frame.fade,
+        "sign": value.sign,
     }
     stats = dict(solution.stats)
     arrays = {"header": np.array(json.dumps(header)), "residual": solution.residual}
@@ -82,7 +87,12 @@ def save_solution(path: str | os.PathLike[str], solution: Solution) -> None:
     arrays |= {"probe/states": points[0], "probe/controls": points[1]}
     arrays |= {f"probe/{name}": seen for name, seen in _probe(functions, *points).items()}
     with atomic_writer(path) as stream:
-        np.savez(stream, allow_pickle=False, **{k: np.asarray(v) for k, v in arrays.items()})
+        np.savez(stream, allow_pickle=False, **{k: np.asarray(v) for k, v in arrays.items() if v is not None})
+
+
+def _kind(function: LearnedValue | LearnedPolicy) -> str:
+    design = type(function.network.open())
+    return next((kind for kind, known in _NETWORKS.items() if design is known), "user")
 
 
 def load_solution(
@@ -136,10 +146,10 @@ def _read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nd
         ours, version, header, arrays = False, None, {}, {}
     if not ours:
         raise InputError(f"{path} is damaged, or was not written by `save_solution`.")
-    if version != _VERSION:
+    if version not in range(1, _VERSION + 1):
         raise InputError(
-            f"{path} has format version {version!r}, and this jaxprice reads version {_VERSION}. "
-            "Upgrade jaxprice."
+            f"{path} has format version {version!r}, and this jaxprice reads up to version "
+            f"{_VERSION}. Upgrade jaxprice."
         )
     return header, arrays
 
@@ -168,14 +178,15 @@ def _rebuild(
         template = network if arguments[name] == "network" else critic
         weights = _network(under(f"{name}/network/"), kind, template, arguments[name])
         entries = under(f"{name}/")
-        frame = Frame(*(entries[f"frame/{field}"] for field in _FRAME), horizon=last)
+        if header["version"] == 1:
+            entries["levels"] = jnp.zeros(0, points[0].dtype)
+        scaling = {field: entries[f"frame/{field}"] for field in _FRAME[:3]}
+        fade = header["fade"] if header["version"] > 1 else 0
+        frame = Frame(**scaling, horizon=last, terminal=entries.get("frame/terminal"), fade=fade)
         numbers = {field: entries[field] for field in _NUMBERS[name]}
-        functions[name] = (
-            LearnedValue(weights, frame, **numbers, problem=pack(problem))
-            if name == "value"
-            else LearnedPolicy(weights, frame, **numbers)
-        )
-    value = functions["value"]
+        build = LearnedValue if name == "value" else LearnedPolicy
+        functions[name] = build(weights, frame, **numbers, problem=pack(problem))
+    value = functions["value"] = functions["value"].replace(sign=header.get("sign", 0))
     seen = _probe(functions, *points)
     facts = [name for name in seen if name not in functions]
     if not all(name in probes and _agree(seen[name], probes[name]) for name in facts):
@@ -199,8 +210,8 @@ def _rebuild(
 
 def _network(entries: dict[str, Array], kind: str, template: Any, argument: str) -> Packed:
     weights = [entries[str(index)] for index in range(len(entries))]
-    if kind == "default":
-        return pack(ShallowNetwork(*weights))
+    if kind in _NETWORKS:
+        return pack(_NETWORKS[kind](*weights))
     if template is None:
         raise InputError(
             f"it holds weights for your own network. Pass one like it as `{argument}`."
@@ -230,11 +241,16 @@ def _probe_points(value: LearnedValue) -> tuple[Array, Array]:
 @eqx.filter_jit
 def _probe(functions: dict[str, Any], states: Array, controls: Array) -> dict[str, Array]:
     """What the problem and the networks give at a few points. It outlasts any renamed field."""
-    problem, time = functions["value"].problem.open(), jnp.zeros((), states.dtype)
+    problem, times = functions["value"].problem.open(), jnp.zeros(_PROBES, states.dtype)
+    if changes_with_time(problem):
+        times = functions["value"].frame.horizon * jnp.linspace(0, 0.87, _PROBES, dtype=times.dtype)
+        times = jnp.floor(times) if isinstance(problem, AbstractPeriodicProblem) else times
 
-    def at(state: Array, control: Array) -> dict[str, Array]:
-        dynamics = Dynamics(problem, Held(control))
-        seen = {name: function(state, time) for name, function in functions.items()}
+    def at(state: Array, control: Array, time: Array) -> dict[str, Array]:
+        dynamics, now = Dynamics(problem, Held(control)), frozen_at(problem, time)
+        seen = {"value": functions["value"](state, time)}
+        if "policy" in functions:
+            seen["policy"] = clip(functions["policy"].wanted(state, time), problem.control_bounds)
         seen |= {
             "reward": dynamics.reward(state, time),
             "terminal_reward": jnp.asarray(problem.terminal_reward(state), state.dtype),
@@ -243,14 +259,19 @@ def _probe(functions: dict[str, Any], states: Array, controls: Array) -> dict[st
         }
         if isinstance(problem, AbstractPeriodicProblem):
             shocks = jnp.zeros_like(state), jnp.ones_like(state)
-            moves = [problem.transition(state, control, shock) for shock in shocks]
+            if gives(problem, "shocks"):
+                shocks, seen["chances"] = map(jnp.asarray, problem.shocks())  # pyright: ignore
+            moves = [now.transition(state, control, shock) for shock in shocks]
             return seen | {"transition": jnp.stack(moves)}
+        if gives(problem, "jumps"):
+            jumps = possible_jumps(now, state, control)
+            seen |= {"rates": jumps.rates, "targets": jumps.states, "payments": jumps.rewards}
         return seen | {
             "drift": dynamics.drift(state, time),
             "variance": dynamics.variances(state, time),
         }
 
-    return jax.vmap(at)(states, controls)
+    return jax.vmap(at)(states, controls, times)
 
 
 def _agree(first: Array, second: Array) -> bool:

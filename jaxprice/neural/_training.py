@@ -1,5 +1,6 @@
-"""What the two learning solvers share: their options and their start."""
+"""What the two learning solvers share: their options, their start, and when to train again."""
 
+import abc
 import dataclasses
 import math
 import numbers
@@ -12,19 +13,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._arrays import as_box, as_float, is_traced
+from .._arrays import as_box, as_float, is_traced, optional_array
 from .._checks import require_count
 from .._errors import InputError
+from .._numerics._dependence import depends
+from .._results import RESULTS
+from ..control._model import gives, watches_limits
 from ..control._problem import AbstractProblem
-from ..control._solution import Horizon, Scalar
+from ..control._solution import Horizon, Scalar, Solution, with_checks
 from ..control._solver import AbstractSolver
-from ._functions import TIME_INPUTS, Frame, LearnedValue
-from ._network import calmed, pack, shallow_network
-from ._population import Population, spread_over
+from ..control._time import frozen_at
+from ..simulation._dynamics import clip
+from ..simulation._plan import start_checks
+from ._equation import reward_rate
+from ._functions import LEVELS, TIME_INPUTS, Frame, LearnedValue
+from ._network import TIMED_PARTS, TerminalNetwork, TimedNetwork, calmed, pack, shallow_network, with_echo
+from ._population import FEW_DIMENSIONS, Population
+from ._verdict import Attempt
 
-_MOST_EXPLORED_DIMENSIONS = 3
+_STEPS = 800
+_MOST_STEPS = 16 * _STEPS
+# Units on each input, where a limit or a deadline gives the value corners. Many inputs get none.
+_KNOTS = 6
+_MOST_KNOTTED_INPUTS = 32
+# How many times larger a reward must be four widths outside `state_bounds`: a cube's is 729.
+_EXPLOSIVE = 1000.0
 
 # One instance, so that every solve shares compiled code. `rates` gives it its learning rate.
 _ADAM = optax.chain(
@@ -37,11 +52,14 @@ _ADAM = optax.chain(
 class AbstractNeuralSolver(AbstractSolver):
     """The options of a solver that trains networks."""
 
+    honours: ClassVar = ("time", "jumps", "integer_axes", "feasible_controls", "shocks")
     compiles_whole: ClassVar[bool] = False
 
     _: dataclasses.KW_ONLY
     key: PRNGKeyArray
-    steps: int = 800
+    start: ArrayLike | None = eqx.field(default=None, converter=optional_array)
+    steps: int = _STEPS
+    max_steps: int | None = None
     batch_size: int = 256
     learning_rate: float = 0.03
     network: Callable[[Array], Array] | None = None
@@ -57,6 +75,8 @@ class AbstractNeuralSolver(AbstractSolver):
         if not (typed or (dtype == np.uint32 and self.key.ndim)):
             raise InputError(f"`key` must be a JAX key, such as `jax.random.key(0)`: {self.key!r}.")
         require_count("steps", self.steps, 1)
+        if self.max_steps is not None:
+            require_count("max_steps", self.max_steps, self.steps)
         require_count("batch_size", self.batch_size, 16)
         for name in ("learning_rate", "tolerance"):
             require_positive(name, getattr(self, name))
@@ -64,6 +84,43 @@ class AbstractNeuralSolver(AbstractSolver):
             raise InputError(f"`exploration` is a share from 0 to 0.75, not {self.exploration!r}.")
         if self.optimiser is not None and not hasattr(self.optimiser, "update"):
             raise InputError("`optimiser` must be an optax optimiser, such as `optax.adam(1e-3)`.")
+
+    def solve(self, problem: AbstractProblem, horizon: Horizon) -> Solution:
+        if players_of(problem):
+            raise InputError(
+                f"{type(self).__name__} needs one reward, but {type(problem).__name__} has one for "
+                "each firm. For a game use `equilibrium`; for one owner use `ProductLine`."
+            )
+        return self.train(problem, horizon).solution
+
+    def train(self, problem: AbstractProblem, horizon: Horizon) -> Attempt:
+        """Train, and while the evidence is in doubt, train again for four times as long."""
+        checks = [] if self.start is None else start_checks(problem, self._starts(problem))
+        problem, steps = undifferentiated(problem), self.steps
+        most = self.max_steps or (_MOST_STEPS if steps == _STEPS else steps)
+        best = last = self.attempt(problem, horizon, steps)
+        while steps < most and _is_worth_more(last):
+            steps = min(4 * steps, most)
+            last = self.attempt(problem, horizon, steps)
+            gaining = last.doubt < 0.75 * best.doubt or not _succeeded(last)
+            best = min(last, best, key=lambda one: (not _succeeded(one), float(one.doubt)))
+            most = most if gaining else steps
+        return best._replace(solution=with_checks(best.solution, checks))
+
+    @abc.abstractmethod
+    def attempt(self, problem: AbstractProblem, horizon: Horizon, steps: int) -> Attempt:
+        """One run of `steps` steps, from untrained networks."""
+
+    def _starts(self, problem: AbstractProblem) -> Float[Array, "starts *state"]:
+        start, shape = jnp.asarray(self.start), problem.state_shape
+        if start.shape in ((), shape):
+            return jnp.broadcast_to(start, (1, *shape))
+        if start.shape[1:] != shape or not start.size:
+            raise InputError(
+                f"`start` is one state of shape {shape}, or several along a leading axis, not an "
+                f"array of shape {start.shape}."
+            )
+        return start
 
     @property
     def stepper(self) -> Any:
@@ -80,23 +137,65 @@ class AbstractNeuralSolver(AbstractSolver):
     def begin(
         self, problem: AbstractProblem, horizon: Horizon, network: Any, key: PRNGKeyArray
     ) -> tuple[LearnedValue, Population]:
-        """An untrained value, and paths throughout the state's bounds."""
-        state, control = (
-            jnp.zeros(shape) for shape in (problem.state_shape, problem.control_shape)
-        )
-        if jax.eval_shape(lambda: jnp.asarray(problem.reward(state, control))).shape:
-            raise InputError(
-                f"{type(self).__name__} needs one reward, but {type(problem).__name__} has one for "
-                "each firm. For a game use `equilibrium`; for one owner use `ProductLine`."
-            )
-        share = self.exploration
+        """An untrained value, and paths at their starts."""
+        share, starts = self.exploration, None if self.start is None else self._starts(problem)
         if share is None:
-            few = state.size <= _MOST_EXPLORED_DIMENSIONS
-            share = 0.25 if few or horizon is not None else 0
+            few = math.prod(problem.state_shape) <= FEW_DIMENSIONS
+            share = 0.25 if few or (horizon is not None and starts is None) else 0
         residents = self.batch_size - round(share * self.batch_size)
         last = None if horizon is None else as_float(horizon)
         whole = isinstance(horizon, int)
-        return _begin(problem, last, whole, network, self.batch_size, residents, key)
+        value, population = _begin(
+            problem, last, whole, starts, network, self.batch_size, residents, key
+        )
+        if network is None and horizon is None and not value.flow.ndim:
+            sign = _explosive_sign(problem)
+            value = value if is_traced(sign) else value.replace(sign=int(sign))
+        return value, population
+
+
+def _succeeded(attempt: Attempt) -> bool:
+    return bool(attempt.solution.result == RESULTS.successful)
+
+
+def _is_worth_more(attempt: Attempt) -> bool:
+    """Never under `jit` or `vmap`, where a longer run would be another program."""
+    if is_traced(attempt.doubt):
+        return False
+    unfinished = attempt.solution.result == RESULTS.not_converged
+    return bool(attempt.doubt > 1) and (_succeeded(attempt) or bool(unfinished))
+
+
+@eqx.filter_jit
+def _explosive_sign(problem: AbstractProblem) -> Array:
+    """The sign of a reward that keeps one and outgrows any low power of the state, or else 0.
+
+    Such a value is learned in logs. A network that is linear far out would there lead the state on.
+    """
+    low, high = as_box(problem.state_bounds)
+    places = jnp.array([0, 0.5, 1, -4, 5], low.dtype)
+
+    def reward_at(place: Scalar) -> Scalar:
+        state = clip(low + place * (high - low), problem.state_limits())
+        least, most = as_box(problem.control_window((low + high) / 2))
+        return reward_rate(problem, state, 0 * place, (least + most) / 2)
+
+    rewards = jax.vmap(reward_at)(places)
+    steep = jnp.abs(rewards[3:]).max() > _EXPLOSIVE * jnp.abs(rewards[:3]).max()
+    return jnp.sign(rewards[0]) * (steep & jnp.all(jnp.sign(rewards) == jnp.sign(rewards[0])))
+
+
+def players_of(problem: AbstractProblem) -> tuple[int, ...]:
+    """The reward's shape."""
+    state, control = (jnp.zeros(shape) for shape in (problem.state_shape, problem.control_shape))
+    return jax.eval_shape(lambda: jnp.asarray(frozen_at(problem, 0.0).reward(state, control))).shape
+
+
+def knots_for(problem: AbstractProblem, inputs: int) -> int:
+    cornered = (
+        watches_limits(problem) or problem.integer_axes or gives(problem, "feasible_controls")
+    )
+    return _KNOTS if cornered and inputs <= _MOST_KNOTTED_INPUTS else 0
 
 
 def require_positive(name: str, value: Any) -> None:
@@ -144,6 +243,7 @@ def _begin(
     problem: AbstractProblem,
     horizon: Scalar | None,
     whole_periods: bool,
+    starts: Float[Array, "starts *state"] | None,
     network: Any,
     paths: int,
     residents: int,
@@ -157,12 +257,20 @@ def _begin(
         horizon = horizon.astype(dtype)
         times = horizon * (jnp.arange(paths, dtype=dtype) * 0.618034 % 1)
         times = jnp.floor(times) if whole_periods else times
+    ones = jnp.ones(players_of(problem), dtype)
     if network is None:
         inputs = low.size + (0 if horizon is None else TIME_INPUTS)
         units = 24 + 8 * inputs if inputs <= 5 else 56 + inputs
-        network = shallow_network(inputs, units, 1, dtype, keys[1])
+        shape = 0 if horizon is None else TIMED_PARTS, knots_for(problem, inputs)
+        network = shallow_network(inputs, units, ones.size, dtype, keys[1], *shape)
+        if isinstance(network, TimedNetwork) and depends(problem.terminal_reward, uniform[0]):
+            network = with_echo(network)
     centre, width = (jnp.ravel(part).astype(dtype) for part in ((low + high) / 2, high - low))
-    value = LearnedValue(
-        pack(network), Frame(centre, width, one, horizon), one, 0 * one, pack(problem)
-    )
-    return value, Population(spread_over(problem, uniform), times, horizon, residents)
+    terminal = jnp.ones(2, dtype) if isinstance(network, TerminalNetwork) else None
+    frame = Frame(centre, width, one, horizon, terminal)
+    levels = jnp.zeros((0 if horizon is None else LEVELS, *ones.shape), dtype)
+    value = LearnedValue(pack(network), frame, ones, 0 * ones, levels, pack(problem))
+    starts = None if starts is None else starts.astype(dtype)
+    population = Population(uniform, times, horizon, starts, residents)
+    states = population.births(problem, uniform, jnp.arange(paths, dtype=dtype) * 0.414214 % 1)
+    return value, eqx.tree_at(lambda population: population.states, population, states)

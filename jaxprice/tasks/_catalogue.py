@@ -17,6 +17,7 @@ from ..markets._price_timing import PriceTimingMarket
 from ..markets._product_line import ProductLine
 from ..markets._reference_price import ReferencePriceMarket
 from ._han_jentzen_e import HORIZON, HanJentzenE, solve_han_jentzen_e
+from ._limited_stock import DEADLINE, random_stock, solve_limited_stock
 from ._merton import random_merton, solve_merton
 from ._promotions import promotions, solve_promotions
 from ._rotated_line import RotatedLine, solve_rotated_line
@@ -95,6 +96,7 @@ _RECIPES = {
     "loss-averse-line": _Recipe(_rotated_line, 10, 0.2, solve_rotated_line),
     "oligopoly": _Recipe(partial(_linked, Oligopoly), 3, 0.2, equilibrium),
     "merton": _Recipe(lambda *how: (random_merton(*how), 0.0), 20, 0.2, solve_merton),
+    "limited-stock": _Recipe(random_stock, 10, 0.01, solve_limited_stock, DEADLINE),
     "han-jentzen-e": _han_jentzen_e(1.0),
     "han-jentzen-e-10": _han_jentzen_e(10.0),
     "han-jentzen-e-50": _han_jentzen_e(50.0),

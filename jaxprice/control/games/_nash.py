@@ -23,7 +23,8 @@ class Equilibrium(eqx.Module):
         policy: `policy(state)` has every firm's price. It is called like a `Solution`'s.
         value: `value(state)` has every firm's expected discounted profit.
         deviation_gain: The most, in money, that one firm gains by changing its own policy, from
-            any of a spread of states across `state_bounds`.
+            any of a spread of states across `state_bounds`. With a learned solver, what a freshly
+            trained reply gains, in the mean over the states that the firms visit.
         result: `RESULTS.successful`, or what went wrong.
         residual: The largest relative error in any firm's HJB equation.
         stats: With no horizon, `"steps"` is the number of rounds of the iteration.
@@ -50,11 +51,12 @@ class FeedbackNash(AbstractSolver):
             riccati = self.response if isinstance(self.response, Riccati) else Riccati()
             tolerance = eps**0.8 if self.tolerance is None else self.tolerance
             return affine_equilibrium(problem, horizon, riccati, tolerance, self.max_steps or 500)
-        if problem.state_shape != (2,) or horizon is not None or not self.response.compiles_whole:
+        if problem.state_shape != (2,) or horizon is not None:
             raise InputError(
                 "Numerical best responses take two firms, no horizon and a grid solver such as "
-                "`FiniteDifference()`. Otherwise the equilibrium must be exact: give each firm one "
-                "`reference_effect` and no `price_bounds` that bind, and use `Riccati()`."
+                "`FiniteDifference()`. Otherwise use `NeuralHJB`, or for an exact equilibrium give "
+                "each firm one `reference_effect` and no `price_bounds` that bind, and use "
+                "`Riccati()`."
             )
         tolerance = max(1e-6, eps**0.5) if self.tolerance is None else self.tolerance
         return iterate_best_responses(
