@@ -53,7 +53,9 @@ class Rollout(NamedTuple):
         discount = jnp.exp(-problem.discount_rate * length).astype(length.dtype)
         if isinstance(problem, AbstractPeriodicProblem):
             ahead = discount * critic.relative(outcome.state, time + length)
-            surprise = outcome.reward + ahead - critic.relative(path.state, time) - critic.flow_at(time)
+            surprise = (
+                outcome.reward + ahead - critic.relative(path.state, time) - critic.flow_at(time)
+            )
         else:
             surprise = dt * (terms(critic, path.state, time, control).sum(0) - critic.flow_at(time))
         carry, state = (jnp.where(running, new, path.state) for new in outcome[:2])

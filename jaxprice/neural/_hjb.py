@@ -91,7 +91,12 @@ class NeuralHJB(AbstractNeuralSolver):
             memory = eqx.filter_jit(stepper.init)(trainable(value))
             rates = self.rates(rounds, _UPDATES_PER_ROUND, dtype)
             freedoms = rising_freedom(rounds) if patiences[0] < 1 else patiences
-            inputs = patiences.astype(dtype), freedoms.astype(dtype), rates, split(keys[3], rounds, 2)
+            inputs = (
+                patiences.astype(dtype),
+                freedoms.astype(dtype),
+                rates,
+                split(keys[3], rounds, 2),
+            )
             carry, records = repeat(train, (*start, memory), inputs, show)
             trained, after = polished(problem, _roughly_greedy, carry[:3], closing, keys[4], show)
             stages = [*before, Stage(records, _UPDATES_PER_ROUND), *after]

@@ -89,9 +89,13 @@ def unexplained(
         normal = product("n,npk,npl->pkl", shares, shapes, shapes)
         # Shapes that the times cannot tell apart, as with few periods, then stay near 0.
         ridge = jnp.finfo(normal.dtype).eps ** 0.6 * jnp.trace(normal, axis1=1, axis2=2)
-        normal += (ridge[:, None, None] + jnp.finfo(normal.dtype).tiny ** 0.5) * jnp.eye(count - 1, dtype=normal.dtype)
+        normal += (ridge[:, None, None] + jnp.finfo(normal.dtype).tiny ** 0.5) * jnp.eye(
+            count - 1, dtype=normal.dtype
+        )
         levels = jnp.linalg.solve(normal, product("n,npk,npc->pkc", shares, shapes, rows))
-        amounts = jnp.concatenate([amounts - product("pk,pkc->pc", means, levels)[:, None], levels], 1)
+        amounts = jnp.concatenate(
+            [amounts - product("pk,pkc->pc", means, levels)[:, None], levels], 1
+        )
     left = rows - (product("npk,pkc->npc", flows, amounts) if count > 1 else amounts[:, 0])
     return left.reshape(errors.shape), amounts
 
@@ -119,7 +123,10 @@ def fit(
     def loss(value: LearnedValue, key: PRNGKeyArray) -> Scalar:
         points = sample.drawn(sample.times.shape[1], key)
         errors = jax.vmap(lambda *point: _residual(value, patience, *point))(*points[:3])
-        return jnp.sum(_rows(value, points.times, errors / (1 if value.sign else variation), points.weights) ** 2)
+        return jnp.sum(
+            _rows(value, points.times, errors / (1 if value.sign else variation), points.weights)
+            ** 2
+        )
 
     return descend(loss, value, optimiser, memory, rates, key)
 
@@ -153,7 +160,9 @@ def polish(
         rows = jax.lax.map(
             lambda row: jax.vmap(lambda *at: function(vector, *at))(*row), sample[:3]
         )
-        return _rows(value, sample.times.ravel(), rows.reshape(weights.size, -1), weights).reshape(-1, *columns)
+        return _rows(value, sample.times.ravel(), rows.reshape(weights.size, -1), weights).reshape(
+            -1, *columns
+        )
 
     def iterate(_: int, carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
         vector, damping = carry

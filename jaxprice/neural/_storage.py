@@ -87,7 +87,11 @@ def save_solution(path: str | os.PathLike[str], solution: Solution) -> None:
     arrays |= {"probe/states": points[0], "probe/controls": points[1]}
     arrays |= {f"probe/{name}": seen for name, seen in _probe(functions, *points).items()}
     with atomic_writer(path) as stream:
-        np.savez(stream, allow_pickle=False, **{k: np.asarray(v) for k, v in arrays.items() if v is not None})
+        np.savez(
+            stream,
+            allow_pickle=False,
+            **{k: np.asarray(v) for k, v in arrays.items() if v is not None},
+        )
 
 
 def _kind(function: LearnedValue | LearnedPolicy) -> str:

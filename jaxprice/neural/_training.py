@@ -29,7 +29,15 @@ from ..simulation._dynamics import clip
 from ..simulation._plan import start_checks
 from ._equation import reward_rate
 from ._functions import LEVELS, TIME_INPUTS, Frame, LearnedValue
-from ._network import TIMED_PARTS, TerminalNetwork, TimedNetwork, calmed, pack, shallow_network, with_echo
+from ._network import (
+    TIMED_PARTS,
+    TerminalNetwork,
+    TimedNetwork,
+    calmed,
+    pack,
+    shallow_network,
+    with_echo,
+)
 from ._population import FEW_DIMENSIONS, Population
 from ._verdict import Attempt
 

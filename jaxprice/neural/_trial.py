@@ -17,6 +17,7 @@ from ..control._solution import Control, Scalar, State
 from ..simulation._step import step, with_jumps
 from ._equation import Payoff
 from ._functions import LearnedValue
+from ._limits import kept
 from ._population import Population, Shocks, draw_shocks, step_length
 
 _STARTS = 8
@@ -89,7 +90,7 @@ def try_out(
     single = population.starts is not None and len(population.starts) == 1
     grouped = lambda paths: paths.reshape(1 if single else _STARTS, -1, *value.scale.shape)
     gaps = grouped(2 * earned[-1] - earned[0] - claims)
-    bias = jnp.abs(grouped(earned[-1] - earned[0]).mean(1)) / 4
+    bias = jnp.abs(grouped(earned[-1] - earned[0]).mean(1)) / 2
     error = 3 * gaps.std(1, ddof=1) / gaps.shape[1] ** 0.5 + bias
     unexplained = jnp.maximum(jnp.abs(gaps.mean(1)) - error, 0)
     size = grouped(size[-1]).mean(1) + value.scale
@@ -122,6 +123,8 @@ def _advance(
 ) -> tuple[State, State, Payoff, Payoff]:
     """The next carry and state, the reward less its luck, and the reward's size."""
     problem, control = value.problem.open(), policy(state, time)
+    # A control held for a whole step would overshoot a limit at which the policy itself stops.
+    control = kept(problem, state, time, control, dt)
     worth = lambda state: value.relative(state, time + dt)
     normals = jnp.stack([shocks.normal, -shocks.normal])
     both = jax.vmap(lambda normal: step(problem, carry, control, normal, dt, time))(normals)

@@ -115,12 +115,15 @@ def _verdict(
         "simulation_error": trial.error,
         "value_gap": trial.gap,
     }
+    # A residual that is small beside the reward itself can cost little of the value.
+    beside_reward = 4 * misfit * jnp.max(survey.variation / jnp.abs(survey.reward))
+    rough = jnp.clip(beside_reward, misfit / 10, misfit)
     # A loss of value is worth more training long before it counts as a failure.
-    error, doubt = jnp.maximum(misfit, 2 * trial.gap), jnp.maximum(misfit, 20 * trial.gap)
+    error, doubt = jnp.maximum(rough, 2 * trial.gap), jnp.maximum(rough, 20 * trial.gap)
     if shortfall is not None:
         # The critic is only the judge here, so it may be rougher than the policy.
         error = jnp.max(jnp.stack([shortfall[0], misfit / 10, 2 * trial.gap]))
-        doubt = jnp.max(jnp.stack([20 * shortfall[0], misfit / 4, 20 * trial.gap]))
+        doubt = jnp.max(jnp.stack([20 * shortfall[0], rough / 4, 20 * trial.gap]))
         stats["shortfall"], residual = shortfall[0], jnp.maximum(residual, shortfall[1])
     result = RESULTS.successful
     for failed, code in (
