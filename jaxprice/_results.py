@@ -63,8 +63,8 @@ class RESULTS(eqx.Enumeration):
     )
     limit_binds = (
         "The policy pushes the state beyond its `state_limits`, and so spends what is not there. "
-        "Use `FiniteDifference` or `DynamicProgramming`, whose policies honour a limit that binds, "
-        "or give the problem `feasible_controls` that keep the state within it."
+        "Use `FiniteDifference`, `DynamicProgramming` or a learned solver, whose policies honour a "
+        "limit that binds if any control can, or give the problem `feasible_controls` that do."
     )
     several_attractors = (
         "The state has several resting places, and where it ends depends on where it starts. With "

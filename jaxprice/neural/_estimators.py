@@ -119,7 +119,8 @@ def score_loss(
 
         surprises, seen = jax.lax.scan(one_step, rollout.begin(state, time), (shocks, blurs))[1]
         lag = jnp.arange(rollout.steps) - jnp.arange(rollout.steps)[:, None]
-        advantages = jnp.where(lag >= 0, _TRACE_DECAY**lag, 0).astype(time.dtype) @ surprises
+        traces = jnp.where(lag >= 0, _TRACE_DECAY**lag, 0).astype(time.dtype)
+        advantages = jnp.matmul(traces, surprises, precision="highest")
         advantages /= _relative(rollout.critic.scale)
         scores = jax.vmap(lambda *at: _control(policy, *at))(*seen) * blurs / deviation
         return jnp.sum(advantages.reshape(rollout.steps, -1) * scores.reshape(rollout.steps, -1))

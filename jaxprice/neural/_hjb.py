@@ -39,12 +39,15 @@ class NeuralHJB(AbstractNeuralSolver):
 
     Each round simulates the policy that is greedy for a value network, and fits the network to the
     equation at the states visited. The result is accurate where the state lives, and only an
-    extrapolation elsewhere. `Solution.stats` holds `"history"`, `"misfit"`, `"state_mean"` and
-    `"state_deviation"`.
+    extrapolation elsewhere. `Solution.stats` holds the evidence for it, and the `"history"`.
 
     Attributes:
         key: A JAX random key.
+        start: Where the answer is wanted: one state, or several along a leading axis. By default
+            the steady state, and in few dimensions or with a horizon all of `state_bounds` too.
         steps: How many steps the optimiser takes, rounded up to whole rounds of 32.
+        max_steps: Outside `jit` and `vmap`, a result that is in doubt is trained afresh for four
+            times as long, up to this. By default 12,800 if `steps` is 800, and else `steps`.
         batch_size: States in each step, and paths simulated.
         learning_rate: The peak rate of the default optimiser, Adam with cosine decay.
         network: Your own value network: an Equinox module, twice differentiable, from a vector of
@@ -52,9 +55,10 @@ class NeuralHJB(AbstractNeuralSolver):
         optimiser: Your own optax optimiser, with its own learning rate.
         polish: Whether to take Levenberg–Marquardt steps too.
         exploration: The share of paths that keep restarting anywhere within `state_bounds`. By
-            default 0.25, but 0 for an infinite horizon in more than three dimensions.
+            default 0.25, but above three dimensions only with a horizon and no `start`.
         tolerance: The largest misfit that counts as success: the standard deviation of the
-            equation's residual on fresh states, as a share of that of the reward.
+            equation's residual on fresh states, as a share of that of the reward, or of a quarter
+            of its mean. A simulation may differ from the value by half of this share.
         progress: Whether to show progress on standard error. By default, only on a terminal.
     """
 

@@ -61,14 +61,15 @@ class PolicyGradient(AbstractNeuralSolver):
         maximise  E [ Σ discounted rewards over `rollout` steps + discounted critic(last state) ]
 
     The critic is a value network, fitted alongside to the policy's own equation. It becomes
-    `Solution.value`. `Solution.stats` holds `"history"`, `"shortfall"`, `"misfit"`,
-    `"state_mean"` and `"state_deviation"`.
+    `Solution.value`. `Solution.stats` holds the evidence for both, and the `"history"`.
 
     Attributes:
         key: A JAX random key.
+        start: As for `NeuralHJB`.
         estimator: `"pathwise"` differentiates through the simulator. `"score"` only evaluates the
             problem, so it suits rewards and dynamics with jumps or with no derivative.
         steps: How many steps the optimiser takes, rounded up to whole rounds of 16.
+        max_steps: As for `NeuralHJB`.
         batch_size: States in each step of the critic. The policy's steps run a quarter as many
             paths.
         learning_rate: The peak rate of the default optimiser, Adam with cosine decay.
@@ -81,7 +82,8 @@ class PolicyGradient(AbstractNeuralSolver):
         polish: Whether to finish the critic with Levenberg–Marquardt steps.
         exploration: As for `NeuralHJB`.
         tolerance: The largest shortfall that counts as success: what the best control would add,
-            by the critic's account, as a share of the reward.
+            by the critic's account, as a share of the reward. A simulation may differ from the
+            critic by half of this share.
         progress: Whether to show progress on standard error. By default, only on a terminal.
     """
 

@@ -78,7 +78,7 @@ class Assessment(NamedTuple):
 
     Attributes:
         errors: The sum of the equation's terms at each point.
-        misfit: The standard deviation of what flow and levels leave of it, as a share of the reward's.
+        misfit: The deviation of what flow and levels leave of it, as a share of the reward's.
         residual: The largest error, as a share of the largest term.
     """
 

@@ -21,7 +21,6 @@ from ._limits import kept
 from ._population import Population, Shocks, draw_shocks, step_length
 
 _STARTS = 8
-_PATHS_FROM_EACH = 16
 # The coarser run's steps, and their length as a share of the state's time scale.
 _FEWEST_STEPS, _MOST_STEPS = 64, 2048
 _STRIDE = 0.25
@@ -57,7 +56,8 @@ def try_out(
     """Simulate at two lengths of step, and extrapolate to none."""
     problem, horizon, dtype = value.problem.open(), population.horizon, pace.dtype
     periodic, keys = isinstance(problem, AbstractPeriodicProblem), jax.random.split(key)
-    starts = jnp.repeat(_starts(value, population, keys[0]), _PATHS_FROM_EACH, 0)
+    from_each = max(len(population.times) // (2 * _STARTS), 4)
+    starts = jnp.repeat(_starts(value, population, keys[0]), from_each, 0)
     dt = step_length(problem, _STRIDE, pace, horizon)
     if horizon is None:
         lasting = _DISCOUNTING / jnp.min(problem.discount_rate) / _FEWEST_STEPS

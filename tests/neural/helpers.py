@@ -54,6 +54,18 @@ class Regulator(jp.AbstractControlProblem):
         return -(state**2) - control**2
 
 
+class Landing(Regulator):
+    """dx = u dt + noise dW, with the cost 2 x² at the horizon too."""
+
+    discount_rate: float = 0.0
+
+    def drift(self, state, control):
+        return control
+
+    def terminal_reward(self, state):
+        return -2 * state**2
+
+
 class Parabola(eqx.Module):
     """A user's network, which can hold either solution of the regulator's equation exactly."""
 

@@ -7,7 +7,7 @@ import pytest
 
 import jaxprice as jp
 from tests.markets.helpers import linear_market
-from tests.neural.helpers import CENTRAL, exact, learned, market, worst
+from tests.neural.helpers import CENTRAL, Landing, exact, learned, market, worst
 
 FILES = Path(__file__).parent / "files"
 SAVED = FILES / "neural_hjb_v1.npz"
@@ -27,6 +27,16 @@ def test_version_1_files_still_open(name, error):
     assert worst(solution.policy(CENTRAL), exact().policy(CENTRAL)) < error
     assert worst(solution.value(CENTRAL), exact().value(CENTRAL)) < error
     assert set(solution.stats["history"]) >= {"step", "reward", "misfit", "polishing"}
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_files_with_a_horizon_still_open(version):
+    # Nor these. Loading compares what the networks give with what they gave when saved.
+    solution = jp.load_solution(FILES / f"horizon_v{version}.npz", Landing())
+    states, times = np.linspace(-1, 1, 9), np.linspace(0, 1.8, 9)
+    # With V = −a(t) x² − c(t), a′ = a² − 1 from a(2) = 2, and the control is −a x.
+    gain = 1 / np.tanh(2 - times + np.arctanh(0.5))
+    np.testing.assert_allclose(solution.policy(states, times), -gain * states, atol=5e-3)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +69,7 @@ def _rewritten(path, change):
 
 
 def test_bad_files_get_plain_errors(tmp_path):
-    newer = json.loads(str(np.load(SAVED)["header"])) | {"version": 2}
+    newer = json.loads(str(np.load(SAVED)["header"])) | {"version": 3}
     (tmp_path / "cut").write_bytes(SAVED.read_bytes()[:2000])
     (tmp_path / "empty").touch()
     pickled = np.array([{}], object)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxprice as jp
-from experiments._classics import Spender
-from jaxprice.neural._equation import best_control
+from jaxprice.control._search import ControlSearch
 from jaxprice.neural._functions import Frame, LearnedValue
+from jaxprice.neural._greedy import best_control
 from jaxprice.neural._network import ShallowNetwork, pack
 from tests.markets.helpers import linear_market
 from tests.neural.helpers import CENTRAL, KEY, Regulator, exact, learned, market
@@ -78,6 +78,7 @@ def test_history_is_kept_and_drawn(solver):
         {"key": 0},
         {"steps": 0},
         {"steps": 1.5},
+        {"max_steps": 10},
         {"batch_size": 2},
         {"learning_rate": -1.0},
         {"exploration": 1.0},
@@ -105,7 +106,7 @@ def test_curvature_without_a_hessian_equals_the_hessians(shape):
     def three_ways(state):
         time = jnp.zeros(())
         analytic, generic = (
-            LearnedValue(pack(own), frame, time + 2, time, pack(Regulator()))
+            LearnedValue(pack(own), frame, time + 2, time, jnp.zeros(0), pack(Regulator()))
             for own in (network, eqx.Partial(network))
         )
         columns = np.diag(loading) if loading.ndim == 1 else loading
@@ -120,13 +121,14 @@ def test_several_controls_stop_at_kinks_and_bounds_and_have_exact_slopes():
     products = [market(2.0, 6.0, price_bounds=(0.0, high)) for high in (2.0, 2.0, 0.5)]
     line = jp.ProductLine(products, [[0, 1, 1], [1, 0, 0], [0, 0, 0]])
     profit = lambda prices, state: line.reward(state, prices)
-    myopic = lambda state: best_control(profit, state, line, state)
+    corners = ControlSearch(line).corners
+    myopic = lambda state: best_control(profit, state, corners(state))
     state = np.array([0.2, 0.6, 2.0])
     prices, slopes = jax.jit(lambda x: (myopic(x), jax.jacrev(myopic)(x)))(state)
     # The first price is above its reference, the second at it, and the third at its bound.
     np.testing.assert_allclose(prices, [(10 + 6 * 0.2 + 2 * 0.6 + 0.5) / 28, 0.6, 0.5], atol=1e-7)
     np.testing.assert_allclose(slopes, [[6 / 28, 2 / 28, 0], [0, 1, 0], [0, 0, 0]], atol=1e-7)
-    swept = jax.jit(lambda x: best_control(profit, x, line, x, smooth=False))(state)
+    swept = jax.jit(lambda x: best_control(profit, x, corners(x), smooth=False))(state)
     np.testing.assert_allclose(swept, prices, atol=1e-6)
 
 
@@ -135,9 +137,3 @@ def test_games_are_refused(solver):
     game = jp.Oligopoly([linear_market()] * 2, [[0, 1], [1, 0]])
     with pytest.raises(jp.InputError, match="equilibrium"):
         jp.solve(game, solver(key=KEY))
-
-
-@both
-def test_a_limit_that_binds_is_reported(solver):
-    solution = jp.solve(Spender(), solver(key=KEY, steps=64, polish=False), throw=False)
-    assert solution.result == jp.RESULTS.limit_binds

@@ -7,6 +7,7 @@ from scipy import optimize, stats
 
 import jaxprice as jp
 from jaxprice import tasks
+from jaxprice.tasks._limited_stock import solve_limited_stock
 
 KEY = jax.random.key(0)
 
@@ -72,6 +73,32 @@ def test_the_grade_of_a_wrong_portfolio_is_its_exact_loss():
     assert task.grade(lambda state: held, key=KEY).share_lost == pytest.approx(
         float(exact), rel=0.1
     )
+
+
+def test_limited_stock_earns_its_value_as_an_environment():
+    task = tasks.make("limited-stock", size=2)
+    shelf = type(task.problem)([40.0, 40.0], [1.0, 1.0])
+    published = solve_limited_stock(shelf).value(np.array([1.0, 5.0]))
+    assert published == pytest.approx(2.754627 + 9.031026)
+    environment, policy = task.environment(), task.solution.policy
+
+    def episode(key):
+        def play(now, key):
+            now = environment.step(now, policy(now.state, now.time), key)
+            return now, now.reward
+
+        last, rewards = jax.lax.scan(play, environment.reset(key), jax.random.split(key, 100))
+        return rewards.sum(), last.state
+
+    totals, left = jax.jit(jax.vmap(episode))(jax.random.split(KEY, 2000))
+    assert totals.mean() == pytest.approx(float(task.best_value), abs=4 * totals.std() / 2000**0.5)
+    assert left.min() == 0 and (left % 1 == 0).all()
+    fixed = np.array([1.5, 2.0]) / task.problem.sensitivity
+    # At a fixed price, sales are a Poisson count cut off at the stock.
+    demand, counts = task.problem.traffic * np.exp([-1.5, -2.0]), np.arange(100)[:, None]
+    sold = (stats.poisson.pmf(counts, demand) * np.minimum(counts, task.start)).sum(0)
+    grade = task.grade(lambda state: fixed, key=KEY)
+    assert grade.value_lost == pytest.approx(float(task.best_value - sold @ fixed), rel=0.15)
 
 
 def test_gymnasium_makes_tasks_by_name():

@@ -132,11 +132,16 @@ def test_the_shallow_lake_has_two_attractors():
     assert_allclose([*state.attractors, *state.thresholds], [0.4530, 1.4370, 0.8184], rtol=1e-3)
 
 
-@pytest.mark.parametrize("solver", [jp.Collocation(), jp.Riccati(), jp.NeuralHJB(key=KEY)])
+@pytest.mark.parametrize("solver", [jp.Collocation(), jp.Riccati()])
 @pytest.mark.parametrize("problem", [classics.Shelf(discount_rate=0.1), classics.Put()])
 def test_a_solver_refuses_what_it_cannot_honour(solver, problem):
     with pytest.raises(jp.InputError, match="cannot honour.*FiniteDifference"):
         jp.solve(problem, solver)
+
+
+def test_learned_solvers_do_not_stop():
+    with pytest.raises(jp.InputError, match="cannot honour.*FiniteDifference"):
+        jp.solve(classics.Put(), jp.NeuralHJB(key=KEY))
 
 
 def test_time_needs_a_horizon():
