@@ -42,7 +42,8 @@ from ._population import FEW_DIMENSIONS, Population
 from ._verdict import Attempt
 
 _STEPS = 800
-_MOST_STEPS = 16 * _STEPS
+# The most steps by default, up to each size of the state: about ten minutes' work on two cores.
+_MOST_STEPS = {32: 16 * _STEPS, 128: 4 * _STEPS, math.inf: _STEPS}
 # Units on each input, where a limit or a deadline gives the value corners. Many inputs get none.
 _KNOTS = 6
 _MOST_KNOTTED_INPUTS = 32
@@ -105,7 +106,9 @@ class AbstractNeuralSolver(AbstractSolver):
         """Train, and while the evidence is in doubt, train again for four times as long."""
         checks = [] if self.start is None else start_checks(problem, self._starts(problem))
         problem, steps = undifferentiated(problem), self.steps
-        most = self.max_steps or (_MOST_STEPS if steps == _STEPS else steps)
+        size = math.prod(problem.state_shape)
+        affordable = next(most for largest, most in _MOST_STEPS.items() if size <= largest)
+        most = self.max_steps or (affordable if steps == _STEPS else steps)
         best = last = self.attempt(problem, horizon, steps)
         while steps < most and _is_worth_more(last):
             steps = min(4 * steps, most)
