@@ -121,7 +121,7 @@ class LearnedValue(eqx.Module):
         return self.replace(flow=amounts[..., 0], levels=amounts[..., 1:].T)
 
     def _shapes(self, time: Scalar) -> Float[Array, " levels"]:
-        if not len(self.levels):
+        if self.frame.horizon is None or not len(self.levels):
             return jnp.zeros(0, self.flow.dtype)
         nearness = self.frame.nearness(time)
         clock = time / self.frame.horizon + nearness - 1
@@ -164,6 +164,7 @@ class LearnedValue(eqx.Module):
     def _echo(self, reward: Scalar, time: Scalar) -> Scalar:
         """The part of the value that follows the terminal `reward`: at the horizon, all of it."""
         frame, network = self.frame, self.network.open()
+        assert frame.horizon is not None
         nearness, elapsed = frame.nearness(time), time / frame.horizon
         # Noise may smooth the reward's shape away, and the network would have to undo it.
         echo = nearness * elapsed**frame.fade * reward

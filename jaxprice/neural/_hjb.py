@@ -79,7 +79,7 @@ class NeuralHJB(AbstractNeuralSolver):
         rounds, stride = -(-steps // _UPDATES_PER_ROUND), np.asarray(TRAINING_STRIDE, dtype)
         opening, patiences, closing = self._patiences(value, rounds)
 
-        def train(carry: tuple, inputs: tuple[Array, Array, Array]) -> tuple[tuple, Record]:
+        def train(carry: tuple, inputs: tuple[Array, ...]) -> tuple[tuple, Record]:
             (old, population, diverged, memory), (patience, freedom, rates, keys) = carry, inputs
             policy = _roughly_greedy(old, patience)
             population, sample, survey = roam(problem, policy, population, stride, freedom, keys[0])

@@ -106,7 +106,7 @@ class TerminalNetwork(TimedNetwork):
 
 def with_echo(network: TimedNetwork) -> TerminalNetwork:
     echoes = jnp.zeros((3, _ECHO_TERMS), network.gains.dtype)
-    return TerminalNetwork(*jax.tree.leaves(network), echoes)
+    return TerminalNetwork(*[*jax.tree.leaves(network), echoes])
 
 
 def polynomials(clock: Float[Array, ""], count: int) -> Float[Array, " count"]:

@@ -199,7 +199,8 @@ def roam(
     def move(carry: tuple[Array, Array], draws: tuple) -> tuple[tuple, tuple]:
         (states, times), (shocks, uniform, (chance, moment, pick)) = carry, draws
         controls = jax.vmap(lambda x, t: policy(x, t))(states, times).astype(dtype)
-        pace = pace_of(problem, *(part[:residents] for part in (states, times, controls)), horizon)
+        own = slice(residents)
+        pace = pace_of(problem, states[own], times[own], controls[own], horizon)
         dt = step_length(problem, stride, pace, horizon)
         # Uneven steps keep paths that began together off a lattice of times.
         lengths = dt * (jnp.ones_like(pick) if periodic or horizon is None else 0.5 + pick)

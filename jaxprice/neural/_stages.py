@@ -49,15 +49,15 @@ def settle(
     look: Callable[[Sample, Survey], Any] = lambda sample, survey: {},
 ) -> tuple[Population, Sample, Survey, Any]:
     """Let the population roam for a while under one policy. Each round's `look` is returned."""
-    pacing = [np.asarray(number, population.states.dtype) for number in (stride, freedom)]
+    length, leeway = (np.asarray(number, population.states.dtype) for number in (stride, freedom))
     keys = split(key, _SETTLING_ROUNDS + 1)
 
     def body(population: Population, key: Array) -> tuple[Population, Any]:
-        population, sample, survey = roam(problem, policy, population, *pacing, key)
+        population, sample, survey = roam(problem, policy, population, length, leeway, key)
         return population, look(sample, survey)
 
     population, looks = repeat(body, population, keys[1:], lambda record: None)
-    return *roam(problem, policy, population, *pacing, keys[0]), looks
+    return *roam(problem, policy, population, length, leeway, keys[0]), looks
 
 
 @eqx.filter_jit

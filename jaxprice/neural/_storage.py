@@ -187,7 +187,7 @@ def _rebuild(
         scaling = {field: entries[f"frame/{field}"] for field in _FRAME[:3]}
         fade = header["fade"] if header["version"] > 1 else 0
         frame = Frame(**scaling, horizon=last, terminal=entries.get("frame/terminal"), fade=fade)
-        numbers = {field: entries[field] for field in _NUMBERS[name]}
+        numbers: dict[str, Any] = {field: entries[field] for field in _NUMBERS[name]}
         build = LearnedValue if name == "value" else LearnedPolicy
         functions[name] = build(weights, frame, **numbers, problem=pack(problem))
     value = functions["value"] = functions["value"].replace(sign=header.get("sign", 0))

@@ -25,10 +25,9 @@ from ..control._problem import AbstractProblem
 from ..control._solution import Horizon, Scalar, Solution, with_checks
 from ..control._solver import AbstractSolver
 from ..control._time import frozen_at
-from ..simulation._dynamics import clip
 from ..simulation._plan import start_checks
-from ._equation import reward_rate
 from ._functions import LEVELS, TIME_INPUTS, Frame, LearnedValue
+from ._growth import sign_for_logs
 from ._network import (
     TIMED_PARTS,
     TerminalNetwork,
@@ -47,8 +46,6 @@ _MOST_STEPS = {32: 16 * _STEPS, 128: 4 * _STEPS, math.inf: _STEPS}
 # Units on each input, where a limit or a deadline gives the value corners. Many inputs get none.
 _KNOTS = 6
 _MOST_KNOTTED_INPUTS = 32
-# How many times larger a reward must be four widths outside `state_bounds`: a cube's is 729.
-_EXPLOSIVE = 1000.0
 
 # One instance, so that every solve shares compiled code. `rates` gives it its learning rate.
 _ADAM = optax.chain(
@@ -160,8 +157,7 @@ class AbstractNeuralSolver(AbstractSolver):
             problem, last, whole, starts, network, self.batch_size, residents, key
         )
         if network is None and horizon is None and not value.flow.ndim:
-            sign = _explosive_sign(problem)
-            value = value if is_traced(sign) else value.replace(sign=int(sign))
+            value = value.replace(sign=sign_for_logs(problem))
         return value, population
 
 
@@ -175,25 +171,6 @@ def _is_worth_more(attempt: Attempt) -> bool:
         return False
     unfinished = attempt.solution.result == RESULTS.not_converged
     return bool(attempt.doubt > 1) and (_succeeded(attempt) or bool(unfinished))
-
-
-@eqx.filter_jit
-def _explosive_sign(problem: AbstractProblem) -> Array:
-    """The sign of a reward that keeps one and outgrows any low power of the state, or else 0.
-
-    Such a value is learned in logs. A network that is linear far out would there lead the state on.
-    """
-    low, high = as_box(problem.state_bounds)
-    places = jnp.array([0, 0.5, 1, -4, 5], low.dtype)
-
-    def reward_at(place: Scalar) -> Scalar:
-        state = clip(low + place * (high - low), problem.state_limits())
-        least, most = as_box(problem.control_window((low + high) / 2))
-        return reward_rate(problem, state, 0 * place, (least + most) / 2)
-
-    rewards = jax.vmap(reward_at)(places)
-    steep = jnp.abs(rewards[3:]).max() > _EXPLOSIVE * jnp.abs(rewards[:3]).max()
-    return jnp.sign(rewards[0]) * (steep & jnp.all(jnp.sign(rewards) == jnp.sign(rewards[0])))
 
 
 def players_of(problem: AbstractProblem) -> tuple[int, ...]:

@@ -101,7 +101,7 @@ def _verdict(
     survey: Survey,
     trial: Trial,
     shortfall: tuple[Scalar, Scalar] | None,
-    blocked: Array,
+    blocked: Array | np.ndarray,
     diverged: Array,
     tolerance: Scalar,
 ) -> tuple[RESULTS, Scalar, dict[str, Any], Scalar]:
@@ -158,7 +158,7 @@ def _shortfall(
 def _presses_on_a_limit(value: LearnedValue, sample: Sample) -> Array:
     """Whether the control pushes the state beyond a limit, for want of one that does not."""
     problem, frame = value.problem.open(), value.frame
-    beyond = lambda *point: jnp.maximum(excess(problem, *point, frame.instant), 0).ravel()
+    beyond = lambda x, t, u: jnp.maximum(excess(problem, x, t, u, frame.instant), 0).ravel()
     low, high = as_box(problem.state_bounds)
     pushed = jax.vmap(jax.vmap(beyond))(*sample[:3]).mean((0, 1)) * jnp.ravel(high - low)
     length = 1 if isinstance(problem, AbstractPeriodicProblem) else frame.instant
