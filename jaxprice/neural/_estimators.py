@@ -21,6 +21,8 @@ from ._population import Sample, Shocks, draw_shocks
 
 # How much of each later surprise a step takes the credit for.
 _TRACE_DECAY = 0.8
+# How far beyond a bound, in widths, a control may rest. Noise would else draw it just inside.
+_SLACK = 0.1
 
 
 class Path(NamedTuple):
@@ -141,7 +143,8 @@ def _control(policy: LearnedPolicy, state: State, time: Scalar) -> Control:
     """The policy's control. At a bound it takes any gradient that leads back inside."""
     wanted = policy.wanted(state, time)
     control = policy.keep(state, time, wanted)
-    return control + _inwards(wanted - jax.lax.stop_gradient(control))
+    excess = wanted - jax.lax.stop_gradient(control)
+    return control + _inwards(jnp.where(jnp.abs(excess) > _SLACK * policy.width, excess, 0))
 
 
 @jax.custom_vjp

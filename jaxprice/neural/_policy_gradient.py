@@ -174,7 +174,9 @@ def _first_policy(
         inputs, outputs = frame(state, time).size, low.size * (len(kinks) + 1)
         parts, knots = int(frame.horizon is not None), knots_for(problem, inputs)
         network = shallow_network(inputs, 32 + inputs // 4, outputs, dtype, key, parts, knots)
-        network = sharpened(network) if inputs <= _MOST_SHARP_INPUTS and not knots else network
+        network = (
+            sharpened(network) if inputs <= _MOST_SHARP_INPUTS and not (knots or kinks) else network
+        )
     width = 0.1 * (high - low)
     centre = jnp.clip(myopic, low + width, high - width)
     return LearnedPolicy(

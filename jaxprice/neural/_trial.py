@@ -26,7 +26,7 @@ _FEWEST_STEPS, _MOST_STEPS = 64, 2048
 _STRIDE = 0.25
 # With no horizon a run ends once this much discounting has built up, or after the fewest steps.
 _DISCOUNTING = 4.0
-_MOST_ERROR = 0.1
+_MOST_SCATTER = 0.25
 
 
 class Trial(NamedTuple):
@@ -91,11 +91,12 @@ def try_out(
     grouped = lambda paths: paths.reshape(1 if single else _STARTS, -1, *value.scale.shape)
     gaps = grouped(2 * earned[-1] - earned[0] - claims)
     bias = jnp.abs(grouped(earned[-1] - earned[0]).mean(1)) / 2
-    error = 3 * gaps.std(1, ddof=1) / gaps.shape[1] ** 0.5 + bias
+    scatter = 3 * gaps.std(1, ddof=1) / gaps.shape[1] ** 0.5
+    error = scatter + bias
     unexplained = jnp.maximum(jnp.abs(gaps.mean(1)) - error, 0)
     size = grouped(size[-1]).mean(1) + value.scale
     # Paths that scatter wildly explain any difference, and so are no evidence.
-    gap = jnp.max(jnp.maximum(unexplained / size, (error / size - _MOST_ERROR) / 10))
+    gap = jnp.max(jnp.maximum(unexplained / size, (scatter / size - _MOST_SCATTER) / 10))
     return Trial(claims.mean(0), claims.mean(0) + gaps.mean((0, 1)), error.mean(0), gap)
 
 
@@ -126,11 +127,16 @@ def _advance(
     # A control held for a whole step would overshoot a limit at which the policy itself stops.
     control = kept(problem, state, time, control, dt)
     worth = lambda state: value.relative(state, time + dt)
-    normals = jnp.stack([shocks.normal, -shocks.normal])
-    both = jax.vmap(lambda normal: step(problem, carry, control, normal, dt, time))(normals)
-    # Opposite shocks are equally likely, so this has mean 0 however wrong the value is.
-    luck = -jnp.diff(jax.vmap(worth)(both.state), axis=0)[0] / 2
-    outcome = jax.tree.map(lambda pair: pair[0], both)
+    normal = shocks.normal
+    square = jnp.mean(normal**2)
+    usual = normal * jax.lax.rsqrt(square + jnp.finfo(dt.dtype).tiny)
+    normals = jnp.stack([normal, -normal, usual, -usual, 0 * normal])
+    tried = jax.vmap(lambda normal: step(problem, carry, control, normal, dt, time))(normals)
+    drawn, opposite, ahead, behind, calm = jax.vmap(worth)(tried.state)
+    # Opposite shocks are equally likely, and a shock's size is independent of its direction. So
+    # this has mean 0 however wrong the value is.
+    luck = (drawn - opposite) / 2 + (square - 1) * ((ahead + behind) / 2 - calm)
+    outcome = jax.tree.map(lambda each: each[0], tried)
     carry, state, reward = with_jumps(problem, outcome, control, shocks.seed, dt, time, worth)  # pyright: ignore
     earned = reward - jnp.exp(-problem.discount_rate * dt) * luck
     return carry, state, earned.astype(dt.dtype), jnp.abs(reward)

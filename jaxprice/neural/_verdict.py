@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._arrays import as_box, as_float, is_traced
 from .._results import RESULTS
 from ..control._model import watches_limits
-from ..control._problem import AbstractPeriodicProblem
 from ..control._solution import Scalar, Solution, make_solution
+from ..simulation._step import noise_shape, step
 from ._equation import Payoff, reward_rate
 from ._functions import LearnedValue
 from ._greedy import GreedyPolicy, greedy
@@ -68,7 +68,7 @@ def conclude(
     trial = try_out(policy, value, population, survey.pace, keys[1])
     own = not isinstance(policy, GreedyPolicy)
     shortfall = _shortfall(value, points, smooth) if own else None
-    blocked = _presses_on_a_limit(value, sample) if watches_limits(problem) else np.array(False)
+    blocked = _presses_on_a_limit(value, points) if watches_limits(problem) else np.array(False)
     result, residual, stats, doubt = _verdict(
         looks, survey, trial, shortfall, blocked, diverged, as_float(tolerance)
     )
@@ -155,14 +155,19 @@ def _shortfall(
 
 
 @eqx.filter_jit
-def _presses_on_a_limit(value: LearnedValue, sample: Sample) -> Array:
+def _presses_on_a_limit(value: LearnedValue, points: tuple[Array, Array, Array]) -> Array:
     """Whether the control pushes the state beyond a limit, for want of one that does not."""
-    problem, frame = value.problem.open(), value.frame
-    beyond = lambda x, t, u: jnp.maximum(excess(problem, x, t, u, frame.instant), 0).ravel()
+    problem, instant = value.problem.open(), value.frame.instant
     low, high = as_box(problem.state_bounds)
-    pushed = jax.vmap(jax.vmap(beyond))(*sample[:3]).mean((0, 1)) * jnp.ravel(high - low)
-    length = 1 if isinstance(problem, AbstractPeriodicProblem) else frame.instant
-    return jnp.any(pushed > _MOST_BLOCKED * frame.width * frame.pace * length)
+
+    def motions(state: Array, time: Scalar, control: Array) -> tuple[Array, Array]:
+        calm = jnp.zeros(noise_shape(problem), state.dtype)
+        moved = step(problem, state, control, calm, instant, time).carry - state
+        pushed = jnp.maximum(excess(problem, state, time, control, instant), 0)
+        return pushed, jnp.abs(moved) / (high - low)
+
+    pushed, moved = (part.mean(0) for part in jax.vmap(motions)(*points))
+    return jnp.any(pushed > _MOST_BLOCKED * moved + jnp.finfo(moved.dtype).eps ** 0.75)
 
 
 def _history(stages: list[Stage]) -> Record:

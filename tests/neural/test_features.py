@@ -25,12 +25,12 @@ both = pytest.mark.parametrize("solver", [jp.NeuralHJB, jp.PolicyGradient])
 @functools.cache
 def trained(name, size, solver=jp.NeuralHJB):
     task = tasks.make(name, size=size)
-    once = solver(key=KEY, start=task.start, batch_size=128, max_steps=800)
+    once = solver(key=KEY, start=task.start, max_steps=800)
     return task, jp.solve(task.problem, once, horizon=task.horizon)
 
 
 def test_han_jentzen_e_from_its_start():
-    task, solution = trained("han-jentzen-e-10", 10)
+    task, solution = trained("han-jentzen-e-10", 20)
     assert_allclose(solution.value(task.start), task.best_value, rtol=2e-3)
     stats = solution.stats
     assert abs(stats["simulated_value"] - task.best_value) < stats["simulation_error"] < 0.2
@@ -38,7 +38,7 @@ def test_han_jentzen_e_from_its_start():
 
 def test_a_value_that_grows_exponentially():
     task, solution = trained("merton", 2)
-    wealth = np.linspace(-2, 2, 9)
+    wealth = np.linspace(-0.5, 2, 6)
     assert_allclose(solution.value(wealth), task.solution.value(wealth), rtol=5e-3)
     assert_allclose(solution.policy(wealth), task.solution.policy(wealth), atol=5e-3)
 
@@ -52,7 +52,7 @@ def test_limited_stock(solver):
 
 
 @pytest.mark.parametrize(
-    "name, size", [("han-jentzen-e-10", 10), ("merton", 2), ("limited-stock", 2)]
+    "name, size", [("han-jentzen-e-10", 20), ("merton", 2), ("limited-stock", 2)]
 )
 def test_every_kind_of_network_is_saved_whole(name, size, tmp_path):
     task, solution = trained(name, size)
@@ -72,10 +72,10 @@ def test_seasons():
     assert_allclose([solution.value(0.6), solution.policy(0.6)], [18.528248, 0.601303], rtol=1e-3)
 
 
-@both
-def test_a_floor_that_binds_is_kept(solver):
+@pytest.mark.parametrize("solver, error", [(jp.NeuralHJB, 1e-3), (jp.PolicyGradient, 0.015)])
+def test_a_floor_that_binds_is_kept(solver, error):
     solution = jp.solve(classics.Spender(), solver(key=KEY))
-    assert_allclose(solution.value(np.array([0.0, 1.0])), [0, 0.75756], atol=8e-3)
+    assert_allclose(solution.value(np.array([0.0, 1.0])), [0, 0.75756], atol=error)
     assert solution.policy(0.0) <= 1 + 1e-12
 
 

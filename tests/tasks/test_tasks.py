@@ -90,7 +90,7 @@ def test_limited_stock_earns_its_value_as_an_environment():
         last, rewards = jax.lax.scan(play, environment.reset(key), jax.random.split(key, 100))
         return rewards.sum(), last.state
 
-    totals, left = jax.jit(jax.vmap(episode))(jax.random.split(KEY, 2000))
+    totals, left = jax.device_get(jax.jit(jax.vmap(episode))(jax.random.split(KEY, 2000)))
     assert totals.mean() == pytest.approx(float(task.best_value), abs=4 * totals.std() / 2000**0.5)
     assert left.min() == 0 and (left % 1 == 0).all()
     fixed = np.array([1.5, 2.0]) / task.problem.sensitivity
