@@ -27,7 +27,7 @@ from ._trial import Trial, try_out
 _FINAL_STRIDE = 0.1
 # The discounted share of paths that may run far outside `state_bounds`.
 _MOST_LOST = 0.1
-# The share of the state's motion that may press on a limit.
+# The share of a state's motion that may press on a limit, and of states at which more may.
 _MOST_BLOCKED = 0.01
 _DIVERGED_MISFIT = 10.0
 _JUDGED_STATES = 64
@@ -166,8 +166,9 @@ def _presses_on_a_limit(value: LearnedValue, points: tuple[Array, Array, Array])
         pushed = jnp.maximum(excess(problem, state, time, control, instant), 0)
         return pushed, jnp.abs(moved) / (high - low)
 
-    pushed, moved = (part.mean(0) for part in jax.vmap(motions)(*points))
-    return jnp.any(pushed > _MOST_BLOCKED * moved + jnp.finfo(moved.dtype).eps ** 0.75)
+    pushed, moved = jax.vmap(motions)(*points)
+    blocked = pushed > _MOST_BLOCKED * moved + jnp.finfo(moved.dtype).eps ** 0.75
+    return jnp.any(blocked.mean(0) > _MOST_BLOCKED)
 
 
 def _history(stages: list[Stage]) -> Record:

@@ -30,10 +30,10 @@ def trained(name, size, solver=jp.NeuralHJB):
 
 
 def test_han_jentzen_e_from_its_start():
-    task, solution = trained("han-jentzen-e-10", 20)
-    assert_allclose(solution.value(task.start), task.best_value, rtol=2e-3)
+    task, solution = trained("han-jentzen-e", 20)
+    assert_allclose(solution.value(task.start), task.best_value, rtol=2e-4)
     stats = solution.stats
-    assert abs(stats["simulated_value"] - task.best_value) < stats["simulation_error"] < 0.2
+    assert abs(stats["simulated_value"] - task.best_value) < stats["simulation_error"] < 0.02
 
 
 def test_a_value_that_grows_exponentially():
@@ -51,9 +51,7 @@ def test_limited_stock(solver):
     assert_allclose(solution.policy(stocks, 0.4), task.solution.policy(stocks, 0.4), rtol=0.06)
 
 
-@pytest.mark.parametrize(
-    "name, size", [("han-jentzen-e-10", 20), ("merton", 2), ("limited-stock", 2)]
-)
+@pytest.mark.parametrize("name, size", [("han-jentzen-e", 20), ("merton", 2), ("limited-stock", 2)])
 def test_every_kind_of_network_is_saved_whole(name, size, tmp_path):
     task, solution = trained(name, size)
     jp.save_solution(tmp_path / "policy", solution)
