@@ -47,8 +47,8 @@ class NeuralHJB(AbstractNeuralSolver):
             the steady state, and in few dimensions or with a horizon all of `state_bounds` too.
         steps: How many steps the optimiser takes, rounded up to whole rounds of 32.
         max_steps: Outside `jit` and `vmap`, a result that is in doubt is trained afresh for four
-            times as long, up to this. By default `steps`, but if that is left at 800, then 12,800
-            for up to 32 states and 3,200 for up to 128.
+            times as long, up to this. If `steps` and `optimiser` are left alone, it is 12,800 for
+            up to 32 states and 3,200 for up to 128. Otherwise it is `steps`.
         batch_size: States in each step, and paths simulated.
         learning_rate: The peak rate of the default optimiser, Adam with cosine decay.
         network: Your own value network: an Equinox module, twice differentiable, from a vector of

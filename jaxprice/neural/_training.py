@@ -105,13 +105,15 @@ class AbstractNeuralSolver(AbstractSolver):
         problem, steps = undifferentiated(problem), self.steps
         size = math.prod(problem.state_shape)
         affordable = next(most for largest, most in _MOST_STEPS.items() if size <= largest)
-        most = self.max_steps or (affordable if steps == _STEPS else steps)
+        # A user's optimiser may hold a schedule that is made for `steps`.
+        chosen = steps != _STEPS or self.optimiser is not None
+        most = self.max_steps or (steps if chosen else affordable)
         best = last = self.attempt(problem, horizon, steps)
         while steps < most and _is_worth_more(last):
             steps = min(4 * steps, most)
             last = self.attempt(problem, horizon, steps)
             gaining = last.doubt < 0.75 * best.doubt or not _succeeded(last)
-            best = min(last, best, key=lambda one: (not _succeeded(one), float(one.doubt)))
+            best = min(best, last, key=lambda one: (not _succeeded(one), float(one.doubt)))
             most = most if gaining else steps
         return best._replace(solution=with_checks(best.solution, checks))
 
