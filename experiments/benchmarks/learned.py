@@ -47,13 +47,21 @@ class Point(NamedTuple):
 
 
 def learners(task, bounds):
-    def ours(solver):
-        train = lambda steps, key: jp.solve(task.problem, solver(key=key, steps=steps), throw=False)
-        return Learner(solver.__name__, train, STEPS, "steps")
+    def ours(name, solver, **options):
+        def train(steps, key):
+            learner = solver(key=key, steps=steps, max_steps=steps, **options)
+            return jp.solve(task.problem, learner, throw=False)
+
+        return Learner(name, train, STEPS, "steps")
 
     environment = task.environment()
     ppo = lambda updates, key: _ppo.train(environment, bounds, updates, *_ppo.TUNED, key)
-    return [Learner("PPO", ppo, UPDATES, "updates"), ours(jp.NeuralHJB), ours(jp.PolicyGradient)]
+    return [
+        Learner("PPO", ppo, UPDATES, "updates"),
+        ours("NeuralHJB", jp.NeuralHJB),
+        ours("PolicyGradient", jp.PolicyGradient),
+        ours("NeuralHJB with batch_size=16", jp.NeuralHJB, batch_size=16),
+    ]
 
 
 def timed(learner, budget, seed):

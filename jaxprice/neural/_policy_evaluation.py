@@ -102,8 +102,10 @@ def unexplained(
 
 def _rows(value: LearnedValue, times: Array, errors: Array, weights: Array) -> Array:
     """Numbers whose squares sum to the weighted mean square of what is `unexplained`."""
-    # A value in logs has no constant to spare.
-    left = errors if value.sign else unexplained(value, times, errors, weights)[0]
+    if value.sign:
+        # A value in logs has no constant to spare, and its relative errors count alike everywhere.
+        return errors / len(errors) ** 0.5
+    left = unexplained(value, times, errors, weights)[0]
     return (left.T * jnp.sqrt(weights / weights.sum())).T
 
 

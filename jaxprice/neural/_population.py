@@ -1,5 +1,6 @@
 """A cloud of paths that follows the current policy, so that training sees where the state lives."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -34,7 +35,8 @@ _SCALES_IN_A_HORIZON = 16
 class Population(eqx.Module):
     """Paths in progress. The first `residents` run on; the others keep restarting anywhere.
 
-    Residents begin at one of the `starts`, or if there are none, anywhere too.
+    Residents begin at one of the `starts`, or if there are none, anywhere too. Explorers range
+    over `spread` times the width of `state_bounds`.
     """
 
     states: Float[Array, "paths *state"]
@@ -42,6 +44,7 @@ class Population(eqx.Module):
     horizon: Scalar | None
     starts: Float[Array, "starts *state"] | None
     residents: int = eqx.field(static=True)
+    spread: float = eqx.field(static=True, default=1.0)
 
     def births(self, problem: AbstractProblem, uniform: Array, pick: Array) -> Array:
         """Where each path would begin, from numbers between 0 and 1."""
@@ -49,11 +52,14 @@ class Population(eqx.Module):
         if self.horizon is not None and uniform[0].size > FEW_DIMENSIONS:
             # In many dimensions uniform points all lie near the box's surface.
             uniform = 0.5 + (uniform - 0.5) * each(jnp.clip(1.5 * pick - 0.25, 0, 1))
+        resident = each(jnp.arange(len(pick)) < self.residents)
+        if self.spread != 1:
+            uniform = jnp.where(resident, uniform, 0.5 + self.spread * (uniform - 0.5))
         anywhere = spread_over(problem, uniform)
         if self.starts is None:
             return anywhere
         chosen = self.starts[(pick * len(self.starts)).astype(int)]
-        return jnp.where(each(jnp.arange(len(pick)) < self.residents), chosen, anywhere)
+        return jnp.where(resident, chosen, anywhere)
 
 
 class Survey(NamedTuple):
@@ -249,7 +255,7 @@ def roam(
     surprise = mean_square((rewards - survey.reward) / survey.variation)
     weights = 1 / ((1 + distance / 9) * (1 + surprise / 9))
     sample = Sample(states, times, controls, weights / weights.mean())
-    return Population(*last, horizon, population.starts, residents), sample, survey
+    return dataclasses.replace(population, states=last[0], times=last[1]), sample, survey  # pyright: ignore
 
 
 def _survey(

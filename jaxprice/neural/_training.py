@@ -46,6 +46,7 @@ _MOST_STEPS = {32: 16 * _STEPS, 128: 4 * _STEPS, math.inf: _STEPS}
 # Units on each input, where a limit or a deadline gives the value corners. Many inputs get none.
 _KNOTS = 6
 _MOST_KNOTTED_INPUTS = 32
+_SPREAD_IN_LOGS = 3.0
 
 # One instance, so that every solve shares compiled code. `rates` gives it its learning rate.
 _ADAM = optax.chain(
@@ -160,6 +161,9 @@ class AbstractNeuralSolver(AbstractSolver):
         )
         if network is None and horizon is None and not value.flow.ndim:
             value = value.replace(sign=sign_for_logs(problem))
+        if value.sign and not gives(problem, "state_limits"):
+            # The equation has other solutions, which part from the right one only in the tails.
+            population = dataclasses.replace(population, spread=_SPREAD_IN_LOGS)  # pyright: ignore
         return value, population
 
 

@@ -38,7 +38,7 @@ def test_han_jentzen_e_from_its_start():
 
 def test_a_value_that_grows_exponentially():
     task, solution = trained("merton", 2)
-    wealth = np.linspace(-0.5, 2, 6)
+    wealth = np.linspace(-2, 2, 9)
     assert_allclose(solution.value(wealth), task.solution.value(wealth), rtol=5e-3)
     assert_allclose(solution.policy(wealth), task.solution.policy(wealth), atol=5e-3)
 
