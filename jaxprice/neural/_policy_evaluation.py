@@ -179,7 +179,7 @@ def polish(
             factor = jax.scipy.linalg.cho_factor(normal + damping * ridge)
             moved = vector - jax.scipy.linalg.cho_solve(factor, gradient)
             after = over_sample(residual, moved)
-            return moved, damping, after @ after < errors @ errors
+            return moved, damping, jnp.sum(after**2) < jnp.sum(errors**2)
 
         least = jnp.maximum(damping / 25, jnp.finfo(vector.dtype).eps)
         moved, damping, better = jax.lax.while_loop(
