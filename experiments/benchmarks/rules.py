@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 from _harness import Row, main
-from main_job import process
+from _processes import process
 
 RULES = """
 endings = [0.49, 0.99]
@@ -61,8 +61,8 @@ def run(options):
         rules.write_text(RULES.format(**JUICE if is_real else SMALL))
         command = ["-m", "jaxprice", "recommend", sales, *["--constant"] * (not is_real)]
         caches = [f"{folder}/{name if is_real else 'cache'}" for name in ("plain", "ruled")]
-        plain, _ = process(command, caches[0])
-        ruled, _ = process([*command, "--rules", rules], caches[1])
+        plain = process(command, caches[0])[0]
+        ruled = process([*command, "--rules", rules], caches[1])[0]
     measured = f"{ruled / plain:.2f}x ({ruled:.1f} s against {plain:.1f} s)"
     yield Row(
         "`recommend` with every rule, against none", measured, "at most 2x", ruled <= 2 * plain
