@@ -166,7 +166,7 @@ def _first_policy(
     if value.scale.ndim:
         myopic = greedy(value, 0.0)(state, time)
     else:
-        reward = lambda control, args: reward_rate(args[0].open(), *args[1:], control)
+        reward = lambda control, args: reward_rate(args[0].open(), args[1], args[2], control)
         myopic = best_control(
             reward, (value.problem, state, time), corners, smooth and low.size > 1
         )

@@ -73,7 +73,7 @@ def try_out(
             draw = jax.random.fold_in(keys[1], 2 * index + parts)
             shocks, time = draw_shocks(problem, (len(starts),), dtype, draw), index * length
             one = lambda carry, x, shocks: _advance(policy, value, carry, x, shocks, time, length)
-            carry, state, earned, size = jax.vmap(one)(*paths[:2], shocks)
+            carry, state, earned, size = jax.vmap(one)(paths[0], paths[1], shocks)
             discount = jnp.exp(-problem.discount_rate * time).astype(dtype)
             return carry, state, paths[2] + discount * earned, paths[3] + discount * size
 
